@@ -1,0 +1,1 @@
+"""LightningDataModules: each method's samples."""

@@ -1,0 +1,1 @@
+"""How close a volume is to its reference."""

@@ -1,0 +1,1 @@
+"""LightningModules: each method's loss, optimiser and application."""

@@ -1,0 +1,1 @@
+"""Differentiable projection and FDK, on a CPU or an ASTRA back end."""

@@ -1,0 +1,1 @@
+"""From detector counts to clean, calibrated line integrals."""

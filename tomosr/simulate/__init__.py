@@ -1,0 +1,1 @@
+"""Phantoms, the scanner model and noise."""

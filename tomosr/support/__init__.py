@@ -1,0 +1,1 @@
+"""Errors, files, memory, progress and the cache: what every layer needs."""

@@ -1,0 +1,105 @@
+"""Arrays kept on disk under a digest of what determines them, so a sweep computes them once."""
+
+import dataclasses
+import hashlib
+import json
+import logging
+import os
+import re
+from collections.abc import Callable, Mapping
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from filelock import FileLock
+
+import tomosr
+from tomosr.support.files import remove, replacing
+
+log = logging.getLogger(__name__)
+
+Arrays = Mapping[str, np.ndarray]
+
+LIMIT_BYTES = 20 * 10**9
+_ENTRY_NAME = re.compile(r"[\w-]+-[0-9a-f]{32}")
+
+
+def digest(*parts: Any) -> str:
+    """A stable name for plain values, arrays, dataclasses and anything with a `fingerprint`."""
+    text = json.dumps(parts, sort_keys=True, default=_plain)
+    return hashlib.sha256(text.encode()).hexdigest()[:32]
+
+
+def cached(kind: str, key: Any, compute: Callable[[], Arrays]) -> Arrays:
+    """`compute()`, or its stored result. A concurrent run with the same key waits for the first."""
+    root = cache_folder()
+    if root is None:
+        return compute()
+    entry = root / f"{kind}-{digest(tomosr.__version__, key)}"
+    lock = FileLock(entry.with_suffix(".lock"))
+    try:
+        root.mkdir(parents=True, exist_ok=True)
+        lock.acquire()
+    except OSError as error:
+        log.warning("Not caching in %s (%s). Set TOMOSR_CACHE to another folder.", root, error)
+        return compute()
+    try:
+        with suppress(OSError, ValueError, EOFError):  # absent or damaged: compute it again
+            return _load(entry)
+        arrays = compute()
+        try:
+            _store(entry, arrays)
+            _evict(root, keep=entry)
+        except OSError as error:
+            log.warning("Could not cache %s in %s: %s.", kind, root, error.strerror)
+        return arrays
+    finally:
+        lock.release()
+
+
+def cache_folder() -> Path | None:
+    chosen = os.environ.get("TOMOSR_CACHE")
+    if chosen:
+        return None if chosen == "off" else Path(chosen)
+    return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "tomosr"
+
+
+def _plain(value: Any) -> Any:
+    if hasattr(value, "fingerprint"):
+        return value.fingerprint
+    if dataclasses.is_dataclass(value):
+        fields = {f.name: getattr(value, f.name) for f in dataclasses.fields(value) if f.compare}
+        return [type(value).__name__, fields]
+    if isinstance(value, np.ndarray):
+        content = hashlib.sha256(np.ascontiguousarray(value).data).hexdigest()
+        return [value.shape, str(value.dtype), content]
+    if isinstance(value, np.generic):
+        return value.item()
+    if isinstance(value, Path | slice | range):
+        return str(value)
+    raise TypeError(f"a {type(value).__name__} cannot be part of a cache key")
+
+
+def _load(entry: Path) -> Arrays:
+    names = json.loads((entry / "names.json").read_text())
+    os.utime(entry)
+    return {name: np.load(entry / f"{i}.npy", mmap_mode="c") for i, name in enumerate(names)}
+
+
+def _store(entry: Path, arrays: Arrays) -> None:
+    with replacing(entry) as folder:
+        folder.mkdir()
+        for i, array in enumerate(arrays.values()):
+            np.save(folder / f"{i}.npy", array, allow_pickle=False)
+        (folder / "names.json").write_text(json.dumps(list(arrays)))
+
+
+def _evict(root: Path, keep: Path) -> None:
+    """Remove the entries used longest ago until the cache is within its limit."""
+    entries = [each for each in root.iterdir() if _ENTRY_NAME.fullmatch(each.name)]
+    total = 0
+    for entry in sorted(entries, key=lambda each: -each.stat().st_mtime):
+        total += sum(file.stat().st_size for file in entry.iterdir())
+        if total > LIMIT_BYTES and entry != keep:
+            remove(entry)

@@ -1,0 +1,36 @@
+"""Finding and building things by name, without importing them early."""
+
+import inspect
+import pkgutil
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any
+
+from tomosr.support.errors import InputError, check_choice, suggestion
+
+
+def lazy_exports(**homes: str) -> tuple[list[str], Callable[[str], Any], Callable[[], list[str]]]:
+    """A package's `__all__`, `__getattr__` and `__dir__`, from the module each name lives in."""
+
+    def attribute(name: str) -> Any:
+        if name not in homes:
+            raise AttributeError(name)
+        return pkgutil.resolve_name(f"{homes[name]}:{name}")
+
+    return list(homes), attribute, lambda: list(homes)
+
+
+def look_up(key: str, name: str, registry: Mapping[str, str]) -> Any:
+    """Import the `module:attribute` that `registry` lists under `name`."""
+    check_choice(key, name, registry)
+    return pkgutil.resolve_name(registry[name])
+
+
+def check_keys(group: str, keys: Iterable[str], accepts: Callable[..., Any]) -> None:
+    """Refuse any key that the function or class `accepts` has no argument for."""
+    parameters = inspect.signature(accepts).parameters
+    if any(each.kind is each.VAR_KEYWORD for each in parameters.values()):
+        return
+    for key in keys:
+        if key not in parameters:
+            known = (f"{group}.{name}" for name in parameters)
+            raise InputError(f"{group}.{key} is not a key. {suggestion(f'{group}.{key}', known)}")
