@@ -1,0 +1,22 @@
+"""What a real detector does to ideal line integrals."""
+
+import numpy as np
+from scipy.ndimage import gaussian_filter
+
+
+def photon_noise(
+    line_integrals: np.ndarray, photons: float | None, rng: np.random.Generator
+) -> np.ndarray:
+    """Poisson noise for `photons` counts a pixel in air; None is noise-free."""
+    if photons is None:
+        return line_integrals
+    noisy = np.empty(line_integrals.shape, np.float32)
+    for view, clean in enumerate(line_integrals):
+        counts = np.maximum(rng.poisson(photons * np.exp(-clean, dtype=float)), 1)
+        noisy[view] = -np.log(counts / photons)
+    return noisy
+
+
+def optical_blur(projections: np.ndarray, sigma: float) -> np.ndarray:
+    """A Gaussian blur of `sigma` detector pixels on each view."""
+    return gaussian_filter(projections, (0, sigma, sigma), mode="nearest")
