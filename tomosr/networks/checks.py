@@ -1,0 +1,19 @@
+"""Checks of a network's settings and input."""
+
+from torch import Tensor
+
+from tomosr.support.errors import InputError
+
+
+def check_counts(**counts: int) -> None:
+    for key, count in counts.items():
+        if isinstance(count, bool) or not isinstance(count, int) or count < 1:
+            raise InputError(f"model.{key} must be a whole number of at least 1, not {count!r}.")
+
+
+def check_images(images: Tensor, channels: int) -> None:
+    if images.ndim != 4 or images.shape[1] != channels or images.numel() == 0:
+        raise InputError(
+            f"This network takes images of shape (batch, {channels}, height, width), none of "
+            f"them 0, but got {tuple(images.shape)}."
+        )

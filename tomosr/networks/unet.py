@@ -1,0 +1,68 @@
+"""The U-net that Hendriksen et al. and Lagerwerf et al. compare with MS-D."""
+
+from itertools import pairwise
+
+import numpy as np
+import torch
+import torch.nn.functional as F
+from torch import Tensor, nn
+
+from tomosr.networks.base import Network
+from tomosr.networks.checks import check_counts, check_images
+
+
+class UNet(Network):
+    """(batch, in_channels, height, width) to (batch, out_channels, height, width).
+
+    Five levels of 1, 2, 4, 8 and 8 times `width` channels, with batch normalisation.
+    """
+
+    reach = 107
+    multiple = 16
+    suits_bfloat16 = True
+
+    def __init__(self, in_channels: int = 1, out_channels: int = 1, width: int = 64) -> None:
+        super().__init__()
+        check_counts(in_channels=in_channels, out_channels=out_channels, width=width)
+        self.in_channels = in_channels
+        down = [in_channels, width, 2 * width, 4 * width, 8 * width, 8 * width]
+        up = [8 * width, 4 * width, 2 * width, width, width]
+        self.encoders = nn.ModuleList(_block(wide, to) for wide, to in pairwise(down))
+        self.enlargers = nn.ModuleList(nn.ConvTranspose2d(wide, wide, 2, 2) for wide in up[:-1])
+        self.decoders = nn.ModuleList(_block(2 * wide, to) for wide, to in pairwise(up))
+        self.output = nn.Conv2d(width, out_channels, 1)
+        self.floats_per_pixel = 8 * width + 2 * (in_channels + out_channels)
+
+    def forward(self, images: Tensor) -> Tensor:
+        check_images(images, self.in_channels)
+        height, width = images.shape[2:]
+        features = self.encoders[0](self._padded(images))
+        skips = []
+        for encoder in self.encoders[1:]:
+            skips.append(features)
+            features = encoder(F.max_pool2d(features, 2))
+        for enlarger, decoder in zip(self.enlargers, self.decoders, strict=True):
+            features = decoder(torch.cat([skips.pop(), enlarger(features)], 1))
+        return self.output(features)[:, :, :height, :width]
+
+    def _padded(self, images: Tensor) -> Tensor:
+        """Mirror to whole pooling cells, at the far ends only, so that tiles pool alike."""
+        for axis in (2, 3):
+            size = images.shape[axis]
+            # Batch normalisation cannot train on the one pixel that a single cell pools to.
+            extra = max(-size % self.multiple, 2 * self.multiple - size)
+            if extra:
+                sources = torch.from_numpy(np.pad(np.arange(size), (0, extra), mode="reflect"))
+                images = images.index_select(axis, sources.to(images.device))
+        return images
+
+
+def _block(in_channels: int, out_channels: int) -> nn.Sequential:
+    return nn.Sequential(
+        nn.Conv2d(in_channels, out_channels, 3, padding=1),
+        nn.BatchNorm2d(out_channels),
+        nn.ReLU(inplace=True),
+        nn.Conv2d(out_channels, out_channels, 3, padding=1),
+        nn.BatchNorm2d(out_channels),
+        nn.ReLU(inplace=True),
+    )
