@@ -8,6 +8,7 @@ from torch import Tensor, nn
 
 from tomosr.networks.base import Network
 from tomosr.networks.checks import check_counts, check_images
+from tomosr.networks.msd_cpu import CpuMSD
 from tomosr.networks.msd_layout import BLOCK, TAPS, dilation, mirrored
 from tomosr.networks.msd_torch import TorchMSD
 
@@ -43,7 +44,7 @@ class MSD(Network):
     def forward(self, images: Tensor) -> Tensor:
         check_images(images, self.in_channels)
         images = images.to(self.weight.dtype)
-        form = TorchMSD
+        form = CpuMSD if images.is_cpu and images.dtype == torch.float32 else TorchMSD
         result = form.apply(images, self._mixing_matrix(), self.bias, self.output_weight)
         return result + self.output_bias[:, None, None]
 

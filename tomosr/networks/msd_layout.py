@@ -21,9 +21,9 @@ def mirrored(size: int, margin: int) -> np.ndarray:
     return np.pad(np.arange(size), margin, mode="symmetric")
 
 
-def mixed_at(layer: int, inputs: int, depth: int) -> tuple[range, range]:
+def mixed_at(layer: int, inputs: int, depth: int) -> tuple[slice, slice]:
     """The layers and channels that are mixed just before `layer` is summed."""
     first = layer - layer % BLOCK
     if layer == first:
-        return range(first, min(first + BLOCK, depth)), range(inputs + first)
-    return range(layer, layer + 1), range(inputs + first, inputs + layer)
+        return slice(first, min(first + BLOCK, depth)), slice(0, inputs + first)
+    return slice(layer, layer + 1), slice(inputs + first, inputs + layer)

@@ -49,8 +49,8 @@ def _slices(layer: int, inputs: int, depth: int) -> tuple[slice, slice, slice]:
     place = layer % BLOCK
     return (
         slice(TAPS * layers.start, TAPS * layers.stop),
-        slice(TAPS * place, TAPS * (place + len(layers))),
-        slice(channels.start, channels.stop),
+        slice(TAPS * place, TAPS * (place + layers.stop - layer)),
+        channels,
     )
 
 

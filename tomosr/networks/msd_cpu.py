@@ -1,0 +1,130 @@
+"""Blocked MS-D on float32 CPU tensors: the memory and the threads for `msd_kernels`."""
+
+from collections.abc import Callable
+from functools import partial
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.autograd.function import once_differentiable
+
+from tomosr.networks.msd_kernels import MARGIN, SLOTS, backward_steps, forward_steps
+from tomosr.networks.msd_layout import BLOCK, MAX_DILATION, TAPS, mirrored
+from tomosr.networks.tiles import LANES, aligned_zeros
+from tomosr.operators.threads import thread_map
+
+PIXELS_A_THREAD = 8192  # on fewer, a step is shorter than the time to wake a thread
+PIXELS_TOGETHER = 512  # in the backward pass: a block's taps on this many stay in the cache
+
+Span = tuple[int, int]
+
+
+class CpuMSD(torch.autograd.Function):
+    """Takes images, hidden weights (9 * depth, channels), hidden biases and output weights."""
+
+    @staticmethod
+    def forward(ctx: Any, images: Tensor, weight: Tensor, bias: Tensor, head: Tensor) -> Tensor:
+        layers = _Layers(images.shape[2:], weight, bias, head)
+        pixels = images.detach().numpy()
+        results = layers.each_image(len(images), lambda i, bands: layers.forward(pixels[i], bands))
+        outs, planes = zip(*results, strict=True)
+        ctx.save_for_backward(weight, bias, head, *map(torch.from_numpy, planes))
+        return torch.from_numpy(np.stack(outs))
+
+    @staticmethod
+    @once_differentiable
+    def backward(ctx: Any, incoming: Tensor) -> tuple[Tensor | None, ...]:
+        weight, bias, head, *planes = ctx.saved_tensors
+        layers = _Layers(incoming.shape[2:], weight, bias, head)
+        pixels, to_images = incoming.numpy(), ctx.needs_input_grad[0]
+        results = layers.each_image(
+            len(incoming),
+            lambda i, bands: layers.backward(planes[i].numpy(), pixels[i], bands, to_images),
+        )
+        images, *shared = zip(*results, strict=True)
+        grad_images = torch.from_numpy(np.stack(images)) if to_images else None
+        return grad_images, *(torch.from_numpy(np.sum(each, 0)) for each in shared)
+
+
+class _Layers:
+    """The network's weights, made ready for images of one size."""
+
+    def __init__(self, size: torch.Size, weight: Tensor, bias: Tensor, head: Tensor) -> None:
+        self.height, self.width = size
+        self.pitch = -(-self.width // LANES) * LANES
+        self.weight, self.bias, self.head = (
+            each.detach().contiguous().numpy() for each in (weight, bias, head)
+        )
+        self.depth, self.channels = len(bias), weight.shape[1]
+        self.mirrors = mirrored(self.height, MAX_DILATION), mirrored(self.width, MAX_DILATION)
+
+    def each_image(self, batch: int, work: Callable[[int, list[Span]], Any]) -> list[Any]:
+        """`work(image, bands)`. Threads take whole images, then share the lines of the rest."""
+        threads = torch.get_num_threads()
+        count = min(threads, self.height, self.height * self.width // PIXELS_A_THREAD)
+        whole = batch - batch % threads if 1 < count > batch % threads else batch
+        results = thread_map(lambda image: work(image, [(0, self.height)]), range(whole))
+        for image in range(whole, batch):
+            edges = [self.height * band // count for band in range(count + 1)]
+            results.append(work(image, list(pairwise(edges))))
+        return results
+
+    def forward(self, image: np.ndarray, bands: list[Span]) -> tuple[np.ndarray, np.ndarray]:
+        """The output, and the planes of all channels."""
+        planes = self._by_lines(image, self.channels)
+        out = aligned_zeros(self.height, len(self.head), self.pitch)
+        sums = aligned_zeros(SLOTS, self.height, 3, self.pitch)
+        taps = [aligned_zeros(TAPS, self.pitch + 2 * MARGIN) for _ in bands]
+        weights = self.weight, self.bias, self.head
+
+        def run(steps: Span, band: int) -> None:
+            forward_steps(
+                steps, bands[band], planes, out, sums, taps[band], *weights, *self.mirrors
+            )
+
+        self._in_step(run, len(bands), backward=False)
+        return self._as_image(out), planes
+
+    def backward(
+        self, planes: np.ndarray, incoming: np.ndarray, bands: list[Span], to_image: bool
+    ) -> tuple[np.ndarray | None, ...]:
+        """The gradients of the image, the hidden weights, their biases and the output weights."""
+        inputs = self.channels - self.depth
+        arrays = planes, self._by_lines(incoming, len(incoming)), aligned_zeros(*planes.shape)
+        together = -(-PIXELS_TOGETHER // self.pitch)
+        scratch = [
+            (
+                aligned_zeros(together, TAPS * BLOCK, self.pitch),
+                aligned_zeros(self.pitch + 2 * MARGIN),
+            )
+            for _ in bands
+        ]
+        totals = [
+            [np.zeros_like(each) for each in (self.weight, self.bias, self.head)] for _ in bands
+        ]
+        lowest = 0 if to_image else inputs
+
+        def run(steps: Span, band: int) -> None:
+            own = *scratch[band], self.weight, self.head, *totals[band]
+            backward_steps(steps, bands[band], *arrays, *own, *self.mirrors, lowest)
+
+        self._in_step(run, len(bands), backward=True)
+        grad_image = self._as_image(arrays[2][:, :inputs]).copy() if to_image else None
+        return grad_image, *(np.sum(each, 0) for each in zip(*totals, strict=True))
+
+    def _in_step(self, run: Callable[[Span, int], None], bands: int, backward: bool) -> None:
+        """A step reads lines of other bands, so no thread may start it before all end the last."""
+        if bands == 1:
+            return run((0, self.depth + 1), 0)
+        for step in range(self.depth + 1)[:: -1 if backward else 1]:
+            thread_map(partial(run, (step, step + 1)), range(bands))
+
+    def _by_lines(self, image: np.ndarray, channels: int) -> np.ndarray:
+        lines = aligned_zeros(self.height, channels, self.pitch)
+        self._as_image(lines)[: len(image)] = image
+        return lines
+
+    def _as_image(self, lines: np.ndarray) -> np.ndarray:
+        return lines[:, :, : self.width].transpose(1, 0, 2)
