@@ -1,0 +1,274 @@
+"""Scan descriptions: reading the YAML, and checking each key's value."""
+
+import os
+import re
+from collections.abc import Callable, Mapping
+from numbers import Real
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import yaml
+
+from tomosr.io import limits
+from tomosr.io.paths import locate
+from tomosr.io.text import excerpt, read_text, to_number
+from tomosr.support.errors import InputError, check_choice, suggestion
+
+Keys = dict[str, Any]
+
+_NULLS = ("", "~", "null", "none")
+_SWITCHES = {"true": True, "yes": True, "on": True, "false": False, "no": False, "off": False}
+_COMMA_HINT = "Inside [] or {}, write decimals with a point."
+
+
+def is_description(path: Path) -> bool:
+    return path.suffix.lower() in (".yaml", ".yml", ".json") and not path.is_dir()
+
+
+def load_description(path: Path) -> Keys:
+    """The file's mapping, with every scalar left as text for its key to interpret."""
+    text = re.sub(r"(?m)^\t+|\t+$", lambda tabs: "  " * len(tabs[0]), read_text(path))
+    try:
+        events = yaml.parse(text, getattr(yaml, "CBaseLoader", yaml.BaseLoader))
+        documents = [
+            _build(next(events), events, {}, 0)
+            for event in events
+            if isinstance(event, yaml.DocumentStartEvent)
+        ]
+    except yaml.MarkedYAMLError as error:
+        line = error.problem_mark.line + 1 if error.problem_mark else 1
+        raise InputError(
+            f"{path}, line {line}, is not valid YAML: {error.problem}. Each line is `key: value`; "
+            "put # before a title, and 'single quotes' round a path with special characters."
+        ) from None
+    except (yaml.YAMLError, InputError) as error:
+        raise InputError(f"{path}: {str(error).splitlines()[0]}") from None
+    documents = [document for document in documents if document is not None]
+    if len(documents) != 1 or not isinstance(documents[0], dict):
+        raise InputError(f"{path} is not a description: it must hold lines of `key: value`.")
+    return documents[0]
+
+
+def checked(keys: Mapping[str, Any], folder: Path = Path(), kind: str = "scan") -> Keys:
+    """The keys that are set, as plain values; paths are taken relative to `folder`."""
+    rules = SCAN_KEYS if kind == "scan" else VOLUME_KEYS
+    result = {}
+    for typed, value in keys.items():
+        key = str(typed).strip().lower()
+        if value is None and (key in SCAN_KEYS or key in VOLUME_KEYS):
+            continue
+        if key not in rules:
+            raise InputError(f"{excerpt(key)} is not a key of a {kind}. {suggestion(key, rules)}")
+        value = rules[key](key, value)
+        result[key] = locate(value.text, folder) if isinstance(value, _Name) else value
+    return result
+
+
+def described(path: Path, kind: str = "scan") -> Keys:
+    keys = load_description(path)
+    try:
+        return checked(keys, path.parent, kind)
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+
+
+def _build(event: Any, events: Any, anchors: dict[str, Any], depth: int) -> Any:
+    """YAML's own loader would read `010` as 8, let a repeated key win, and expand any alias."""
+    if depth > limits.YAML_DEPTH:
+        raise InputError(f"it is nested over the limit of {limits.YAML_DEPTH} levels.")
+    if isinstance(event, yaml.AliasEvent):
+        if event.anchor not in anchors:
+            raise InputError(
+                f"*{event.anchor} is no alias of a single value. Put quotes round a pattern."
+            )
+        return anchors[event.anchor]
+    if event.tag not in (None, "!") and not re.search(r":(str|int|float|seq|map)$", event.tag):
+        raise InputError(f"the YAML tag {excerpt(event.tag)} is not allowed.")
+    if isinstance(event, yaml.ScalarEvent):
+        value = None if not event.style and event.value.lower() in _NULLS else event.value
+        anchors[event.anchor] = value
+        return value
+    items = []
+    while not isinstance(inner := next(events), yaml.CollectionEndEvent):
+        items.append(_build(inner, events, anchors, depth + 1))
+    if isinstance(event, yaml.SequenceStartEvent):
+        return items
+    mapping = {}
+    for key, value in zip(items[::2], items[1::2], strict=True):
+        if (name := str(key).strip().lower()) in mapping:
+            raise InputError(f"{excerpt(name)} is given twice. Keep one.")
+        mapping[name] = value
+    return mapping
+
+
+class _Name:
+    """A path that is still relative to its description."""
+
+    def __init__(self, key: str, value: Any) -> None:
+        if not isinstance(value, str | os.PathLike) or not str(value).strip():
+            raise _wrong(key, value, "a path; put quotes round one that starts with a bracket")
+        self.text = os.fspath(value)
+
+
+def _wrong(key: str, value: Any, wanted: str) -> InputError:
+    return InputError(f"{key}={excerpt(value)} must be {wanted}.")
+
+
+def _is_list(value: Any) -> bool:
+    return isinstance(value, list | tuple | range) or getattr(value, "ndim", 0) > 0
+
+
+def _number(key: str, value: Any, wanted: str = "a number") -> float:
+    if isinstance(value, str):
+        if re.fullmatch(r"[+-]?[1-9][0-9]{0,2},[0-9]{3}", value.strip()):
+            raise InputError(
+                f"{key}={value} is ambiguous: its comma may mark decimals or thousands. "
+                f"Write {value.replace(',', '.')} or {value.replace(',', '')}."
+            )
+        if (number := to_number(value)) is not None:
+            return number
+    elif not isinstance(value, bool) and isinstance(value, int | float | np.integer | np.floating):
+        if -limits.LARGEST_NUMBER <= value <= limits.LARGEST_NUMBER:
+            return float(value)
+        wanted += f", of size at most {limits.LARGEST_NUMBER:g}"
+    raise _wrong(key, value, wanted)
+
+
+def _positive(key: str, value: Any, wanted: str = "a number above 0, in mm") -> float:
+    if (number := _number(key, value, wanted)) < 1 / limits.LARGEST_NUMBER:
+        raise _wrong(key, value, wanted)
+    return number
+
+
+def _whole(key: str, value: Any, minimum: float = 1) -> int:
+    wanted = "a whole number" + (f" of at least {minimum}" if minimum > 0 else "")
+    if (number := _number(key, value, wanted)) % 1 or number < minimum:
+        raise _wrong(key, value, wanted)
+    return int(number)
+
+
+def _word(value: Any) -> str:
+    return str(value).strip().lower() if isinstance(value, str | bool) else ""
+
+
+def _choice(*choices: str) -> Callable[[str, Any], str]:
+    def rule(key: str, value: Any) -> str:
+        word = re.sub("[ -]", "_", _word(value)) or excerpt(value)
+        check_choice(key, excerpt(word), choices)
+        return word
+
+    return rule
+
+
+def _number_or_auto(key: str, value: Any) -> float | str:
+    return "auto" if _word(value) == "auto" else _number(key, value, "a number, or auto")
+
+
+def _white(key: str, value: Any) -> float | str:
+    return "auto" if _word(value) == "auto" else _positive(key, value, "counts above 0, or auto")
+
+
+def _darks(key: str, value: Any) -> float | _Name:
+    return _number(key, value) if isinstance(value, Real) else _Name(key, value)
+
+
+def _switch(key: str, value: Any) -> bool:
+    if _word(value) not in _SWITCHES:
+        raise _wrong(key, value, "true or false")
+    return _SWITCHES[_word(value)]
+
+
+def _spots(key: str, value: Any) -> float:
+    if _word(value) in _SWITCHES:
+        return 0.2 * _switch(key, value)
+    return _positive(key, value, "true, false, or a fraction above 0")
+
+
+def _rings(key: str, value: Any) -> int:
+    return 5 * _switch(key, value) if _word(value) in _SWITCHES else _whole(key, value)
+
+
+def _sizes(count: int, order: str) -> Callable[[str, Any], float | list[float]]:
+    def rule(key: str, value: Any) -> float | list[float]:
+        if not _is_list(value):
+            return _positive(key, value)
+        if len(value) != count:
+            raise InputError(f"{key}={excerpt(value)} must be one size or {order}. {_COMMA_HINT}")
+        return [_positive(key, each) for each in value]
+
+    return rule
+
+
+def _position(key: str, value: Any) -> list[float]:
+    if not _is_list(value) or len(value) != 3:
+        raise InputError(f"{key}={excerpt(value)} must be [z, y, x] in mm. {_COMMA_HINT}")
+    return [_number(key, each) for each in value]
+
+
+def _window(key: str, value: Any) -> slice:
+    if isinstance(value, slice):
+        value = [value.start, value.stop, value.step]
+    if not isinstance(value, list | tuple) or len(value) not in (2, 3):
+        raise _wrong(key, value, "[start, stop] or [start, stop, step]; null leaves one open")
+    start, stop, step = (None if n is None else _whole(key, n, -np.inf) for n in [*value, None][:3])
+    if step == 0:
+        raise _wrong(key, value, "[start, stop, step] with a step other than 0")
+    return slice(start, stop, step)
+
+
+def _angles(key: str, value: Any) -> dict[str, float] | np.ndarray | _Name:
+    if isinstance(value, Mapping):
+        rule = {str(name).lower(): each for name, each in value.items()}
+        for name in rule.keys() - {"start", "step"}:
+            cure = suggestion(name, ["start", "step"]) if name[:1].isalpha() else _COMMA_HINT
+            raise InputError(f"angles takes start and step, not {excerpt(name)}. {cure}")
+        if "step" not in rule or _number("angles.step", rule["step"]) == 0:
+            raise InputError("angles needs a step other than 0, as in {start: 0, step: 0.5}.")
+        return {name: _number(f"angles.{name}", n) for name, n in ({"start": 0} | rule).items()}
+    if _is_list(value):
+        return np.array([_number(key, each, "numbers, in degrees") for each in value])
+    if not isinstance(value, str | os.PathLike):
+        raise _wrong(key, value, "{start: 0, step: 0.5}, a list of degrees, or a text file")
+    return _Name(key, value)
+
+
+def _vectors(key: str, value: Any) -> np.ndarray | _Name:
+    if not _is_list(value):
+        return _Name(key, value)
+    if not len(value) or not all(_is_list(row) and len(row) == 12 for row in value):
+        raise InputError("vectors must be a file, or a list, of 12 numbers for each view.")
+    return np.array([[_number(key, each) for each in row] for row in value])
+
+
+SCAN_KEYS: dict[str, Callable[[str, Any], Any]] = {
+    "projections": _Name,
+    "values": _choice("counts", "transmission", "line_integrals"),
+    "white": _white,
+    "flats": _Name,
+    "darks": _darks,
+    "beam": _choice("cone", "fan", "parallel"),
+    "source_origin": _positive,
+    "source_detector": _positive,
+    "pixel": _sizes(2, "[row pitch, column pitch]"),
+    "angles": _angles,
+    "reverse": _switch,
+    "axis": _choice("vertical", "horizontal"),
+    "center": _number_or_auto,
+    "center_row": _number,
+    "roll": _number_or_auto,
+    "tilt": _number,
+    "position": _position,
+    "vectors": _vectors,
+    "spots": _spots,
+    "rings": _rings,
+    "views": _window,
+    "rows": _window,
+    "columns": _window,
+    "bin": _whole,
+}
+VOLUME_KEYS: dict[str, Callable[[str, Any], Any]] = {
+    "volume": _Name,
+    "voxel": _sizes(3, "[z, y, x]"),
+    "position": _position,
+}

@@ -1,0 +1,56 @@
+"""A folder with no header, in which projections, flats, darks and other images are mixed."""
+
+from pathlib import Path
+
+from tomosr.io.images import page_count
+from tomosr.io.open_stack import longest_series, open_all
+from tomosr.io.paths import listing
+from tomosr.io.recording import Recording
+from tomosr.io.series import Series, find_series, name_words, role
+from tomosr.io.stack import joined
+from tomosr.support.errors import InputError
+
+
+def read(folder: Path) -> Recording:
+    entries = listing(folder)
+    subfolders = {path: role(name_words(path.name)) for path in entries if path.is_dir()}
+    found = find_series(entries)
+    if not any(len(each.paths) > 1 or page_count(each.paths[0]) > 1 for each in found):
+        inner = [path for path, kind in subfolders.items() if not kind]
+        inner_series = [find_series(listing(path)) for path in inner]
+        if sum(map(bool, inner_series)) == 1:
+            found += [series for each in inner_series for series in each]
+    if not found:
+        raise InputError(
+            f"{folder} holds no scan: no scanner's header, and no TIFF or PNG images. "
+            "Name the scan's own folder or file."
+        )
+    projections = _projections(found, folder)
+    recording = Recording("image folder", projections.stack(sinogram=True))
+    # A sample may be called white_oak, so only the words that set a series apart count.
+    roles = [(s, role(s.words - projections.words)) for s in found if s is not projections]
+    for key in ("flats", "darks"):
+        stacks = [series.stack() for series, kind in roles if kind == key]
+        stacks += [
+            open_all(path)
+            for path, kind in subfolders.items()
+            if kind == key and find_series(listing(path))
+        ]
+        if stacks:
+            recording.keys[key] = joined(stacks)
+            recording.assumed[key] = "by their names, " + "; ".join(each.name for each in stacks)
+    if ignored := [series.name for series, kind in roles if kind not in ("flats", "darks")]:
+        recording.assumed["projections"] = f"{projections.name}, ignoring {'; '.join(ignored[:5])}"
+    return recording
+
+
+def _projections(found: list[Series], folder: Path) -> Series:
+    shared = set.intersection(*(series.words for series in found))
+    unmarked = [series for series in found if role(series.words - shared) is None]
+    if len(unmarked) > 1 and len(unmarked[0].paths) == 1:
+        unmarked = [series for series in unmarked if page_count(series.paths[0]) > 1] or unmarked
+    if not unmarked:
+        return longest_series(found, folder)
+    # A photograph or two do not outweigh a long series, whatever that is called.
+    frames = len(unmarked[0].paths) * page_count(unmarked[0].paths[0])
+    return longest_series(unmarked if frames > len(found[0].paths) / 10 else found, folder)

@@ -1,0 +1,69 @@
+"""Steps that give the same values whichever rows and views are read together."""
+
+import threading
+from collections.abc import Callable
+from typing import TypeVar
+
+import numpy as np
+
+from tomosr.geometry import LazyProjections
+
+Result = TypeVar("Result")
+
+_BATCH_PIXELS = 2**22
+_SMALLEST_BATCH = 4  # so that several files are decoded at once
+
+
+def once(compute: Callable[[], Result]) -> Callable[[], Result]:
+    """`compute`, run on first use only, however many threads ask."""
+    lock, results = threading.Lock(), []
+
+    def result() -> Result:
+        with lock:
+            if not results:
+                results.append(compute())
+        return results[0]
+
+    return result
+
+
+def batches(count: int, pixels: int) -> list[slice]:
+    """`count` frames of `pixels` each, in batches of modest size."""
+    size = max(_SMALLEST_BATCH, _BATCH_PIXELS // pixels)
+    return [slice(first, first + size) for first in range(0, count, size)]
+
+
+def spread(count: int, most: int) -> np.ndarray:
+    """At most `most` indices, evenly spread below `count`."""
+    return np.arange(min(count, most)) * count // min(count, most)
+
+
+def mean_frame(frames: LazyProjections, which: np.ndarray) -> np.ndarray:
+    total = np.zeros(frames.shape[1:])
+    for batch in batches(len(which), total.size):
+        total += frames[which[batch]].sum(0, dtype=float)
+    return (total / len(which)).astype(np.float32)
+
+
+def with_neighbours(
+    source: LazyProjections,
+    step: Callable[[np.ndarray, np.ndarray, slice, slice], None],
+    fingerprint: str,
+) -> LazyProjections:
+    """`source` after `step(block, views, band, inner)`, which changes `block` in place.
+
+    `block` holds the rows `band`: those asked for, `block[:, inner]`, and one more on each side.
+    """
+    _, height, width = source.shape
+
+    def read(views: np.ndarray, rows: slice) -> np.ndarray:
+        band = slice(max(rows.start - 1, 0), min(rows.stop + 1, height))
+        inner = slice(rows.start - band.start, rows.stop - band.start)
+        result = np.empty((len(views), rows.stop - rows.start, width), np.float32)
+        for batch in batches(len(views), (band.stop - band.start) * width):
+            block = source.read(views[batch], band)
+            step(block, views[batch], band, inner)
+            result[batch] = block[:, inner]
+        return result
+
+    return LazyProjections(source.shape, read, fingerprint)
