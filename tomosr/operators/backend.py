@@ -1,0 +1,88 @@
+"""What a back end offers the operators, and how one is chosen."""
+
+from collections.abc import Callable
+from typing import Any, Protocol
+
+import torch
+from torch import Tensor
+
+from tomosr.support.errors import InputError, check_choice
+
+BACKENDS = ("auto", "cpu", "astra")
+Linear = Callable[[Tensor], Tensor]
+
+
+class Backend(Protocol):
+    """Projects float32 tensors on `device`. Volumes are packed in an order of its own choosing.
+
+    Volumes are (channel, z, y, x) and projections (channel, view, row, column). Packed volumes
+    have their channels on axis 1, and take elementwise arithmetic; only those made by `zeros` or `pack` may be projected.
+    """
+
+    device: torch.device
+
+    def zeros(self, n_channels: int) -> Tensor: ...
+
+    def pack(self, volumes: Tensor) -> Tensor: ...
+
+    def unpack(self, packed: Tensor) -> Tensor: ...
+
+    def project(self, packed: Tensor, views: slice) -> Tensor: ...
+
+    def add_transpose(self, packed: Tensor, projections: Tensor, views: slice) -> None: ...
+
+
+def uses_astra(backend: str) -> bool:
+    """Whether `backend=` means ASTRA here. Asking initialises CUDA, so ask only when needed."""
+    check_choice("backend", backend, BACKENDS)
+    if backend == "cpu":
+        return False
+    obstacle = astra_obstacle()
+    if obstacle and backend == "astra":
+        raise InputError(f"backend=astra needs an NVIDIA GPU, but {obstacle}. Use backend=cpu.")
+    return not obstacle
+
+
+def astra_obstacle() -> str | None:
+    """Why ASTRA cannot project here. Without a GPU, its 3D calls would kill the process."""
+    if not torch.cuda.is_available():
+        return "torch finds no CUDA device"
+    try:
+        import astra
+    except ImportError:
+        return "astra-toolbox is not installed"
+    return None if astra.use_cuda() else "ASTRA finds no CUDA device"
+
+
+def batches(count: int, size: float) -> list[slice]:
+    """`range(count)` in nearly equal slices of at most `size`, and at least 1."""
+    parts = -(-count // max(int(size), 1))
+    return [slice(count * part // parts, count * (part + 1) // parts) for part in range(parts)]
+
+
+def as_batch(values: Any, shape: tuple[int, ...], what: str) -> tuple[Tensor, tuple[int, ...]]:
+    """`values` as real numbers with one batch axis before `shape`, and the batch's own shape."""
+    values = torch.as_tensor(values)
+    if tuple(values.shape[-len(shape) :]) != shape:
+        raise InputError(
+            f"The {what} must end in shape {shape}, after any batch axes, "
+            f"but it is {tuple(values.shape)}."
+        )
+    batch = tuple(values.shape[: -len(shape)])
+    values = values if values.is_floating_point() else values.float()
+    return values.reshape(torch.Size(batch).numel(), *shape), batch
+
+
+class LinearMap(torch.autograd.Function):
+    """`apply(values, operator, transpose, device)`: in autograd, to any order."""
+
+    @staticmethod
+    def forward(
+        context: Any, values: Tensor, operator: Linear, transpose: Linear, device: torch.device
+    ) -> Tensor:
+        context.reverse = transpose, operator, device
+        return operator(values.detach().to(device, torch.float32)).to(values)
+
+    @staticmethod
+    def backward(context: Any, gradient: Tensor) -> tuple[Tensor, None, None, None]:
+        return LinearMap.apply(gradient, *context.reverse), None, None, None

@@ -1,0 +1,200 @@
+"""Filtered back projection as a differentiable layer."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from tomosr.geometry import Geometry, Grid
+from tomosr.operators.backend import BACKENDS, Backend, LinearMap, as_batch, batches, uses_astra
+from tomosr.operators.cpu.backend import Kernels
+from tomosr.operators.cpu.lanes import LANES
+from tomosr.operators.fdk_views import FilteredViews, ViewPlan
+from tomosr.operators.filters import FILTERS, check_taps
+from tomosr.operators.projector import BATCH_BYTES
+from tomosr.operators.redundancy import warn_of_short_arc
+from tomosr.support.errors import InputError, check_choice
+from tomosr.support.memory import Memory, budget, require
+from tomosr.support.prefetch import prefetched
+from tomosr.support.progress import progress
+
+Combine = Callable[[Tensor], Tensor]
+
+OVERHANG = 0.25
+_SLAB_BYTES = 1e9
+_SLAB_COPIES = 3  # one being summed, one being unpacked, and one that the caller is still writing
+_VIEW_COPIES = 6  # of a batch of views, between reading it and projecting it back
+
+
+class FDK(nn.Module):
+    """Volumes (..., z, y, x) in 1/mm from line integrals (..., view, row, column).
+
+    For fan and parallel beams this is FBP. `filter` is a name, or the spatial taps that replace
+    the ramp, in pixel units (see `filter_taps`); an `nn.Parameter` is learned. A bank of taps
+    (F, taps) gives (..., F, z, y, x). Gradients reach the projections and the taps.
+
+    Rows that do not end in air are continued as if the sample reached `overhang` detector widths
+    beyond each end (one number, or two); 0 pads with zeros. Volumes are linear in the projections.
+    """
+
+    def __init__(
+        self,
+        geometry: Geometry,
+        grid: Grid,
+        filter: str | Tensor = "ram-lak",
+        backend: str = "auto",
+        memory: Memory = None,
+        overhang: float | tuple[float, float] = OVERHANG,
+    ) -> None:
+        super().__init__()
+        check_choice("backend", backend, BACKENDS)
+        if backend == "astra":
+            uses_astra(backend)
+        self.geometry, self.grid, self.backend = geometry, grid, backend
+        self.filter: str | Tensor
+        if isinstance(filter, str):
+            check_choice("filter", filter, FILTERS)
+        else:
+            check_taps(filter := torch.as_tensor(filter))
+        if isinstance(filter, str | nn.Parameter):
+            self.filter = filter
+        else:
+            self.register_buffer("filter", filter)
+        self._memory = budget(memory)
+        self._plan = ViewPlan(geometry, grid, isinstance(filter, str), overhang)
+        warn_of_short_arc(geometry)
+
+    def forward(self, projections: Tensor) -> Tensor:
+        stacks, batch = as_batch(projections, self.geometry.shape, "stack of projections")
+        needed = 8 * len(stacks) * self._n_filters * self.grid.n_voxels
+        require(needed, self._memory, "This FDK", "reconstruct slab by slab with FDK.slab")
+        if not len(stacks):
+            return stacks.new_zeros(*batch, *self._bank_shape, *self.grid.shape)
+        views = FilteredViews(self._plan, self.grid, self.filter)
+        engine = self._engine(views.geometry, self.grid)
+        learning = isinstance(self.filter, Tensor) and self.filter.requires_grad
+        if torch.is_grad_enabled() and (learning or stacks.requires_grad):
+            volumes = self._differentiable(stacks[:, :, views.rows], views, engine)
+        else:
+            each = [engine.unpack(self._streamed(stack, views, engine)) for stack in stacks]
+            volumes = each[0] if len(each) == 1 else torch.cat(each)
+        return volumes.to(stacks).reshape(*batch, *self._bank_shape, *self.grid.shape)
+
+    def slab(
+        self, projections: Any, start: int, stop: int, combine: Combine | None = None
+    ) -> Tensor:
+        """Slices `start` to `stop`, on the CPU and without gradients.
+
+        `projections` may be lazy: only the rows needed are read, a few views at a time. `combine`
+        takes a bank's values (F, ...) to one value (...) voxel by voxel, and gets a piece at a time.
+        """
+        grid = self.grid.slab(start, stop)
+        views = FilteredViews(self._plan, grid, self.filter)
+        engine = self._engine(views.geometry, grid)
+        packed = self._streamed(projections, views, engine)
+        if combine is None:
+            return engine.unpack(packed).cpu().reshape(*self._bank_shape, *grid.shape)
+        packed = _combined(packed, combine)
+        return engine.unpack(packed)[0].cpu()
+
+    def at(self, projections: Any, voxels: Any) -> Tensor:
+        """As `slab`, but only at `voxels`, which is (voxel, zyx) indices. Gives ([F,] voxel)."""
+        z, y, x = torch.as_tensor(voxels).cpu().numpy().T
+        if not len(z):
+            return torch.empty(*self._bank_shape, 0)
+        np.ravel_multi_index((z, y, x), self.grid.shape)  # refuses voxels outside the grid
+        grid = self.grid.slab(z.min(), z.max() + 1)
+        views = FilteredViews(self._plan, grid, self.filter)
+        listed = np.ravel_multi_index((z - z.min(), y, x), grid.shape)
+        engine = Kernels(views.geometry, grid, listed, interpolate=True)
+        return engine.unpack(self._streamed(projections, views, engine)).reshape(
+            *self._bank_shape, -1
+        )
+
+    def slab_depth(self) -> int:
+        """How many slices to ask of `slab` at once: as many as the memory allows, up to 1 GB."""
+        depth, height, width = self.grid.shape
+        slice_bytes = 4 * self._n_filters * height * width
+        unit = 1 if self.geometry.is_2d else LANES  # the kernels round a slab up to whole vectors
+        thinnest = [self.grid.slab(z, z + min(unit, depth)) for z in (0, max(depth - unit, 0))]
+        view = max(self._view_bytes(FilteredViews(self._plan, each, "hann")) for each in thinnest)
+        least = _SLAB_COPIES * unit * slice_bytes + _VIEW_COPIES * view
+        cure = "choose a smaller grid.shape or a larger grid.voxel"
+        require(least / 0.75, self._memory, f"FDK onto slices of {height} x {width}", cure)
+        most = min(0.75 * self._memory / _SLAB_COPIES, _SLAB_BYTES) // slice_bytes
+        count = math.ceil(depth / max(most // unit * unit, unit))
+        return min(math.ceil(depth / count / unit) * unit, depth)
+
+    @property
+    def _bank_shape(self) -> tuple[int, ...]:
+        return () if isinstance(self.filter, str) else tuple(self.filter.shape[:-1])
+
+    @property
+    def _n_filters(self) -> int:
+        return math.prod(self._bank_shape)
+
+    def _engine(self, geometry: Geometry, grid: Grid) -> Backend:
+        if uses_astra(self.backend):
+            from tomosr.operators.astra_backend import AstraBackend, supports
+
+            if supports(geometry):
+                return AstraBackend(geometry, grid, interpolate=True)
+        return Kernels(geometry, grid, interpolate=True)
+
+    def _view_bytes(self, views: FilteredViews) -> int:
+        read = (views.rows.stop - views.rows.start) * self.geometry.n_columns
+        return 4 * max(read, self._n_filters * views.geometry.n_rows * views.geometry.n_columns)
+
+    def _view_batches(self, views: FilteredViews) -> list[slice]:
+        # Each batch passes over the whole slab, so it needs enough views to be worth that.
+        size = self._view_bytes(views)
+        fitting = 0.25 * self._memory / _VIEW_COPIES / size
+        return batches(self.geometry.n_views, min(max(BATCH_BYTES / size, 32), fitting))
+
+    @torch.no_grad()
+    def _streamed(self, projections: Any, views: FilteredViews, engine: Backend) -> Tensor:
+        if tuple(projections.shape) != self.geometry.shape:
+            raise InputError(
+                f"The projections must have shape {self.geometry.shape}, "
+                f"not {tuple(projections.shape)}."
+            )
+
+        def read(some: slice) -> Tensor:
+            block = projections[some, views.rows]
+            block = block if isinstance(block, Tensor) else torch.from_numpy(np.array(block))
+            return block.detach().to(engine.device, torch.float32)
+
+        packed, groups = engine.zeros(self._n_filters), self._view_batches(views)
+        for some, images in zip(progress(groups, "FDK"), prefetched(read, groups), strict=True):
+            engine.add_transpose(packed, views(images[None], some), some)
+        return packed
+
+    def _differentiable(self, stacks: Tensor, views: FilteredViews, engine: Backend) -> Tensor:
+        groups = self._view_batches(views)
+
+        def back_project(filtered: Tensor) -> Tensor:
+            packed = engine.zeros(len(filtered))
+            for some in groups:
+                engine.add_transpose(packed, filtered[:, some], some)
+            return engine.unpack(packed)
+
+        def transpose(volumes: Tensor) -> Tensor:
+            packed = engine.pack(volumes)
+            filtered = volumes.new_empty(len(volumes), *views.geometry.shape)
+            for some in groups:
+                filtered[:, some] = engine.project(packed, some)
+            return filtered
+
+        filtered = views(stacks.to(engine.device, torch.float32), slice(0, stacks.shape[1]))
+        return LinearMap.apply(filtered, back_project, transpose, engine.device)
+
+
+@torch.no_grad()
+def _combined(packed: Tensor, combine: Combine) -> Tensor:
+    result = packed.new_empty(len(packed), 1, *packed.shape[2:])
+    for piece in batches(len(packed), 2**18 / packed[0].numel()):
+        result[piece, 0] = combine(packed[piece].transpose(0, 1))
+    return result
