@@ -2,13 +2,12 @@
 
 from torch import Tensor
 
-from tomosr.support.errors import InputError
+from tomosr.support.errors import InputError, check_whole
 
 
 def check_counts(**counts: int) -> None:
     for key, count in counts.items():
-        if isinstance(count, bool) or not isinstance(count, int) or count < 1:
-            raise InputError(f"model.{key} must be a whole number of at least 1, not {count!r}.")
+        check_whole(f"model.{key}", count)
 
 
 def check_images(images: Tensor, channels: int) -> None:

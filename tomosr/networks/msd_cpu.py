@@ -1,7 +1,6 @@
 """Blocked MS-D on float32 CPU tensors: the memory and the threads for `msd_kernels`."""
 
 from collections.abc import Callable
-from functools import partial
 from itertools import pairwise
 from typing import Any
 
@@ -10,12 +9,13 @@ import torch
 from torch import Tensor
 from torch.autograd.function import once_differentiable
 
+from tomosr.networks.lockstep import in_lockstep
 from tomosr.networks.msd_kernels import MARGIN, SLOTS, backward_steps, forward_steps
 from tomosr.networks.msd_layout import BLOCK, MAX_DILATION, TAPS, mirrored
-from tomosr.networks.tiles import LANES, aligned_zeros
+from tomosr.networks.tiles import LANES, aligned_empty
 from tomosr.operators.threads import thread_map
 
-PIXELS_A_THREAD = 8192  # on fewer, a step is shorter than the time to wake a thread
+PIXELS_A_THREAD = 2048  # with fewer, threads mostly wait for each other
 PIXELS_TOGETHER = 512  # in the backward pass: a block's taps on this many stay in the cache
 
 Span = tuple[int, int]
@@ -64,7 +64,8 @@ class _Layers:
         """`work(image, bands)`. Threads take whole images, then share the lines of the rest."""
         threads = torch.get_num_threads()
         count = min(threads, self.height, self.height * self.width // PIXELS_A_THREAD)
-        whole = batch - batch % threads if 1 < count > batch % threads else batch
+        spare = batch % threads
+        whole = batch - spare if count > spare else batch
         results = thread_map(lambda image: work(image, [(0, self.height)]), range(whole))
         for image in range(whole, batch):
             edges = [self.height * band // count for band in range(count + 1)]
@@ -74,17 +75,17 @@ class _Layers:
     def forward(self, image: np.ndarray, bands: list[Span]) -> tuple[np.ndarray, np.ndarray]:
         """The output, and the planes of all channels."""
         planes = self._by_lines(image, self.channels)
-        out = aligned_zeros(self.height, len(self.head), self.pitch)
-        sums = aligned_zeros(SLOTS, self.height, 3, self.pitch)
-        taps = [aligned_zeros(TAPS, self.pitch + 2 * MARGIN) for _ in bands]
+        out = self._planes(len(self.head))
+        sums = aligned_empty(SLOTS, self.height, 3, self.pitch)
+        taps = [self._scratch(TAPS) for _ in bands]
         weights = self.weight, self.bias, self.head
 
-        def run(steps: Span, band: int) -> None:
+        def run(done: np.ndarray, band: int) -> None:
             forward_steps(
-                steps, bands[band], planes, out, sums, taps[band], *weights, *self.mirrors
+                done, band, bands[band], planes, out, sums, taps[band], *weights, *self.mirrors
             )
 
-        self._in_step(run, len(bands), backward=False)
+        in_lockstep(run, len(bands), self.depth + 1)
         return self._as_image(out), planes
 
     def backward(
@@ -92,12 +93,12 @@ class _Layers:
     ) -> tuple[np.ndarray | None, ...]:
         """The gradients of the image, the hidden weights, their biases and the output weights."""
         inputs = self.channels - self.depth
-        arrays = planes, self._by_lines(incoming, len(incoming)), aligned_zeros(*planes.shape)
+        arrays = planes, self._by_lines(incoming, len(incoming)), aligned_empty(*planes.shape)
         together = -(-PIXELS_TOGETHER // self.pitch)
         scratch = [
             (
-                aligned_zeros(together, TAPS * BLOCK, self.pitch),
-                aligned_zeros(self.pitch + 2 * MARGIN),
+                aligned_empty(TAPS * BLOCK, together, self.pitch),
+                self._scratch(),
             )
             for _ in bands
         ]
@@ -106,25 +107,28 @@ class _Layers:
         ]
         lowest = 0 if to_image else inputs
 
-        def run(steps: Span, band: int) -> None:
+        def run(done: np.ndarray, band: int) -> None:
             own = *scratch[band], self.weight, self.head, *totals[band]
-            backward_steps(steps, bands[band], *arrays, *own, *self.mirrors, lowest)
+            backward_steps(done, band, bands[band], *arrays, *own, *self.mirrors, lowest)
 
-        self._in_step(run, len(bands), backward=True)
-        grad_image = self._as_image(arrays[2][:, :inputs]).copy() if to_image else None
+        in_lockstep(run, len(bands), self.depth + 1)
+        grad_image = self._as_image(arrays[2][:inputs]).copy() if to_image else None
         return grad_image, *(np.sum(each, 0) for each in zip(*totals, strict=True))
 
-    def _in_step(self, run: Callable[[Span, int], None], bands: int, backward: bool) -> None:
-        """A step reads lines of other bands, so no thread may start it before all end the last."""
-        if bands == 1:
-            return run((0, self.depth + 1), 0)
-        for step in range(self.depth + 1)[:: -1 if backward else 1]:
-            thread_map(partial(run, (step, step + 1)), range(bands))
-
     def _by_lines(self, image: np.ndarray, channels: int) -> np.ndarray:
-        lines = aligned_zeros(self.height, channels, self.pitch)
+        lines = self._planes(channels)
+        lines[: len(image), :, self.width :] = 0
         self._as_image(lines)[: len(image)] = image
         return lines
 
     def _as_image(self, lines: np.ndarray) -> np.ndarray:
-        return lines[:, :, : self.width].transpose(1, 0, 2)
+        return lines[:, : self.height, : self.width]
+
+    def _scratch(self, *rows: int) -> np.ndarray:
+        lines = aligned_empty(*rows, self.pitch + 2 * MARGIN)
+        lines.fill(0)
+        return lines
+
+    def _planes(self, channels: int) -> np.ndarray:
+        # With an odd number of lines, the channels do not all compete for the same cache sets.
+        return aligned_empty(channels, self.height | 1, self.pitch)

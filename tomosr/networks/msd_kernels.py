@@ -1,14 +1,15 @@
 """MS-D on one image, a line at a time, so that the nine planes of a mix never leave the cache.
 
 `planes` and `grad` are (channel, line, pixel), with zeros after the image's width. The work goes in
-steps, one a layer and one for the output. Within a step the lines are independent, so threads share
-them. `lines` and `columns` are tables from `msd_layout.mirrored`, for the largest dilation.
+steps, one a layer and one for the output. Within a step the lines are independent, so each worker
+takes a band. `lines` and `columns` are tables from `msd_layout.mirrored`, for the largest dilation.
 """
 
 import numpy as np
 from numba.extending import register_jitable
 
 from tomosr.networks import msd_layout
+from tomosr.networks.lockstep import end_step, may_start
 from tomosr.networks.msd_layout import BLOCK, MAX_DILATION, TAPS
 from tomosr.networks.tiles import add_dots, kernel, product
 
@@ -21,7 +22,8 @@ mixed_at = register_jitable(msd_layout.mixed_at)
 
 @kernel
 def forward_steps(
-    steps: tuple[int, int],
+    done: np.ndarray,
+    worker: int,
     band: tuple[int, int],
     planes: np.ndarray,
     out: np.ndarray,
@@ -38,21 +40,24 @@ def forward_steps(
     `sums` holds those sums as (slot, line, tap row, pixel) until their layer is finished.
     """
     depth, width = len(bias), len(columns) - 2 * MAX_DILATION
-    inputs = planes.shape[1] - depth
-    for step in range(steps[0], steps[1]):
+    inputs = len(planes) - depth
+    for step in range(done[worker], depth + 1):
+        if not may_start(done, step):
+            return
         layers, channels = mixed_at(step, inputs, depth)
         for y in range(band[0], band[1]):
             if step > 0:
-                done = step - 1
-                new = planes[y, inputs + done]
-                _finish(new, sums[done % SLOTS], y, bias[done], dilation(done), lines, width)
+                last = step - 1
+                new = planes[inputs + last, y]
+                _finish(new, sums[last % SLOTS], y, bias[last], dilation(last), lines, width)
             if step == depth:
-                product(out[y], head, planes[y], False)
+                product(out[:, y], head, planes[:, y], False)
                 continue
             for layer in range(layers.start, layers.stop):
                 mix = weight[TAPS * layer : TAPS * (layer + 1), channels]
-                product(taps[:, MARGIN:-MARGIN], mix, planes[y, channels], False)
+                product(taps[:, MARGIN:-MARGIN], mix, planes[channels, y], False)
                 _sum_along(sums[layer % SLOTS, y], taps, dilation(layer), columns, step % BLOCK > 0)
+        end_step(done, worker)
 
 
 @kernel
@@ -61,7 +66,7 @@ def _sum_along(
 ) -> None:
     width = len(columns) - 2 * MAX_DILATION
     for row in range(3):
-        left, middle, right = taps[3 * row], taps[3 * row + 1], taps[3 * row + 2]
+        left, right = taps[3 * row], taps[3 * row + 2]
         for x in range(shift):
             left[MARGIN - 1 - x] = left[MARGIN + columns[MAX_DILATION - 1 - x]]
             right[MARGIN + width + x] = right[MARGIN + columns[MAX_DILATION + width + x]]
@@ -95,7 +100,8 @@ def _finish(
 
 @kernel
 def backward_steps(
-    steps: tuple[int, int],
+    done: np.ndarray,
+    worker: int,
     band: tuple[int, int],
     planes: np.ndarray,
     incoming: np.ndarray,
@@ -113,39 +119,50 @@ def backward_steps(
 ) -> None:
     """The transposes of `forward_steps`, last first. Channels below `lowest` need no gradient.
 
-    `taps` is (line, layer and tap, pixel), for as many lines as are taken together.
+    `taps` is (layer and tap, line, pixel), for as many lines as are taken together.
     """
     depth = len(grad_bias)
-    inputs = planes.shape[1] - depth
-    for step in range(steps[1] - 1, steps[0] - 1, -1):
+    inputs = len(planes) - depth
+    for step in range(depth - done[worker], -1, -1):
+        if not may_start(done, depth - step):
+            return
         layers, channels = mixed_at(step, inputs, depth)
         rows = slice(TAPS * layers.start, TAPS * layers.stop)
         wanted = slice(max(channels.start, lowest), channels.stop)
-        for top in range(band[0], band[1], len(taps)):
-            end = min(top + len(taps), band[1])
+        for top in range(band[0], band[1], taps.shape[1]):
+            end = min(top + taps.shape[1], band[1])
             if step == depth:
                 for y in range(top, end):
-                    product(grad[y], head.T, incoming[y], False)
-                add_dots(grad_head, incoming[top:end], planes[top:end])
+                    product(grad[:, y], head.T, incoming[:, y], False)
+                add_dots(grad_head, incoming[:, top:end], planes[:, top:end])
             else:
-                spread = taps[: end - top, : rows.stop - rows.start]
+                spread = taps[: rows.stop - rows.start, : end - top]
                 for y in range(top, end):
                     for layer in range(layers.start, layers.stop):
-                        own = spread[y - top, TAPS * (layer - step) :]
+                        own = taps[TAPS * (layer - step) :]
                         _spread(
-                            own, grad[:, inputs + layer], y, dilation(layer), line, lines, columns
+                            own,
+                            y - top,
+                            grad[inputs + layer],
+                            y,
+                            dilation(layer),
+                            line,
+                            lines,
+                            columns,
                         )
-                    product(grad[y, wanted], weight[rows, wanted].T, spread[y - top], True)
-                add_dots(grad_weight[rows, channels], spread, planes[top:end, channels])
+                    product(grad[wanted, y], weight[rows, wanted].T, spread[:, y - top], True)
+                add_dots(grad_weight[rows, channels], spread, planes[channels, top:end])
             if step > 0:
                 for y in range(top, end):
-                    done = inputs + step - 1
-                    grad_bias[step - 1] += _through_relu(grad[y, done], planes[y, done])
+                    last = inputs + step - 1
+                    grad_bias[step - 1] += _through_relu(grad[last, y], planes[last, y])
+        end_step(done, worker)
 
 
 @kernel
 def _spread(
     taps: np.ndarray,
+    at: int,
     grad: np.ndarray,
     y: int,
     shift: int,
@@ -154,11 +171,11 @@ def _spread(
     columns: np.ndarray,
 ) -> None:
     """Line `y` of the nine taps' gradients: the sum of `grad` over the pixels that read each."""
-    width, pixels = len(columns) - 2 * MAX_DILATION, taps.shape[1]
+    width, pixels = len(columns) - 2 * MAX_DILATION, taps.shape[2]
     level, before, after = line[MARGIN:], line[MARGIN - shift :], line[MARGIN + shift :]
     for row in range(3):
         _sum_readers(level[:pixels], grad, y, (row - 1) * shift, lines)
-        left, middle, right = taps[3 * row], taps[3 * row + 1], taps[3 * row + 2]
+        left, middle, right = taps[3 * row, at], taps[3 * row + 1, at], taps[3 * row + 2, at]
         for x in range(pixels):
             left[x], middle[x], right[x] = after[x], level[x], before[x]
         for x in range(min(shift, width)):
@@ -171,7 +188,7 @@ def _sum_readers(
     total: np.ndarray, grad: np.ndarray, y: int, shift: int, lines: np.ndarray
 ) -> None:
     """The sum of the lines that read line `y`, directly or in a mirror, by looking `shift` down."""
-    height = len(grad)
+    height = len(lines) - 2 * MAX_DILATION
     direct = 0 <= y - shift < height
     source = grad[y - shift if direct else 0]
     for x in range(len(total)):

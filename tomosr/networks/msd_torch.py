@@ -3,6 +3,7 @@
 It has been tested on CPU tensors only.
 """
 
+from contextlib import nullcontext
 from typing import Any
 
 import torch
@@ -58,6 +59,11 @@ def _of_layer(taps: Tensor, layer: int) -> Tensor:
     return taps.narrow(1, TAPS * (layer % BLOCK), TAPS)
 
 
+def _without_autocast(device: str) -> Any:
+    possible = torch.amp.is_autocast_available(device)
+    return torch.autocast(device, enabled=False) if possible else nullcontext()
+
+
 class TorchMSD(torch.autograd.Function):
     """Takes images, hidden weights (9 * depth, channels), hidden biases and output weights."""
 
@@ -69,7 +75,7 @@ class TorchMSD(torch.autograd.Function):
         planes = images.new_empty(batch, inputs + depth, height * width)
         planes[:, :inputs] = images.flatten(2)
         taps = images.new_empty(batch, TAPS * BLOCK, height * width)
-        with torch.autocast(images.device.type, enabled=False):
+        with _without_autocast(images.device.type):
             for layer in range(depth):
                 rows, places, channels = _slices(layer, inputs, depth)
                 mix = weight[rows, channels].expand(batch, -1, -1)
@@ -88,7 +94,7 @@ class TorchMSD(torch.autograd.Function):
         inputs = planes.shape[1] - depth
         grad_weight, grad_bias = torch.zeros_like(weight), weight.new_empty(depth)
         taps = planes.new_empty(batch, TAPS * BLOCK, height * width)
-        with torch.autocast(incoming.device.type, enabled=False):
+        with _without_autocast(incoming.device.type):
             grad = head.T.expand(batch, -1, -1) @ incoming.flatten(2)
             grad_head = (incoming.flatten(2) @ planes.mT).sum(0)
             for layer in reversed(range(depth)):

@@ -2,35 +2,39 @@
 
 BLAS reaches half this speed on such thin matrices, and cannot be fused with the work around them.
 The vectors are LLVM's own, so any CPU runs this; only the sizes of the tiles depend on it.
-Everything here is indexed (line, row, pixel); pixels are contiguous and a multiple of `LANES`.
+Arrays are (row, pixel) or (row, line, pixel); pixels are contiguous and a multiple of `LANES`.
+
+Numba's cache notices edits to a kernel's own file only: after changing this one or
+`msd_layout.py`, delete the `__pycache__` beside it.
 """
 
+import platform
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 from llvmlite import ir
-from numba import config, njit, types
+from numba import njit, types
 from numba.core import cgutils
-from numba.core.codegen import get_host_cpu_features
 from numba.extending import intrinsic
 
-_FEATURES = get_host_cpu_features() if config.CPU_FEATURES is None else config.CPU_FEATURES
-LANES = 16 if "+avx512f" in _FEATURES else 8 if "+avx" in _FEATURES else 4
-_MANY_REGISTERS = "+avx512f" in _FEATURES or "+sse" not in _FEATURES  # 32 of them, not 16
+from tomosr.operators.cpu.lanes import LANES
+
+_MANY_REGISTERS = LANES == 16 or platform.machine().lower() in ("aarch64", "arm64")  # 32, not 16
 _VECTORS = 2 if _MANY_REGISTERS else 1
 _DOT_ROWS = 9 if _MANY_REGISTERS else 3
 _VECTOR = ir.VectorType(ir.FloatType(), LANES)
 _FAST = ("contract", "reassoc")
 
 # Without reference counting, slicing an array costs nothing; such kernels cannot allocate.
+# Unlike the projectors' kernels, these keep NaN, so that a diverged network shows.
 kernel = njit(nogil=True, cache=True, error_model="numpy", fastmath=set(_FAST), _nrt=False)
 
 
-def aligned_zeros(*shape: int) -> np.ndarray:
-    """Float32 zeros that start on a cache line. NumPy, unlike torch, asks for huge pages."""
+def aligned_empty(*shape: int) -> np.ndarray:
+    """A float32 array that starts on a cache line. NumPy, unlike torch, asks for huge pages."""
     size = int(np.prod(shape))
-    spare = np.zeros(size + 16, np.float32)
+    spare = np.empty(size + 16, np.float32)
     skip = -spare.ctypes.data % 64 // 4
     return spare[skip : skip + size].reshape(shape)
 
@@ -67,6 +71,14 @@ class _Code:
     def load(self, array: Any, *index: Any) -> Any:
         return self.builder.load(self.vector_at(array, *index), align=4)
 
+    def prefetch(self, array: Any, *index: Any) -> None:
+        """Ask for memory early. An index beyond the array is harmless."""
+        number = cgutils.int32_t
+        kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, number, number, number])
+        fetch = cgutils.get_or_insert_function(self.builder.module, kind, "llvm.prefetch.p0")
+        place = self.builder.bitcast(self.vector_at(array, *index), cgutils.voidptr_t)
+        self.builder.call(fetch, [place, number(0), number(3), number(1)])
+
     def broadcast(self, place: Any) -> Any:
         first = self.builder.insert_element(
             _VECTOR(None), self.builder.load(place), cgutils.int32_t(0)
@@ -100,7 +112,12 @@ def _product_tile(rows: int, vectors: int) -> Callable[..., None]:
         down = [code.plus(row, i) for i in range(rows)]
         along = [code.plus(pixel, j * LANES) for j in range(vectors)]
         sums = [[code.register(_VECTOR(None)) for _ in along] for _ in down]
+        for y in down:
+            for x in along:
+                code.prefetch(out, y, code.plus(x, vectors * LANES))
         with cgutils.for_range(code.builder, code.size(left, 1)) as inner:
+            for x in along:
+                code.prefetch(right, inner.index, code.plus(x, vectors * LANES))
             loaded = [code.load(right, inner.index, x) for x in along]
             for y, totals in zip(down, sums, strict=True):
                 factor = code.broadcast(code.scalar_at(left, y, inner.index))
@@ -130,12 +147,14 @@ def _dot_tile(rows: int, columns: int) -> Callable[..., None]:
         sums = [[code.register(_VECTOR(None)) for _ in along] for _ in down]
         span = row.type(0), code.size(left, 2), row.type(LANES)
         with (
-            cgutils.for_range(code.builder, code.size(left, 0)) as line,
+            cgutils.for_range(code.builder, code.size(left, 1)) as line,
             cgutils.for_range_slice(code.builder, *span) as (pixel, _),
         ):
-            loaded = [code.load(right, line.index, x, pixel) for x in along]
+            for x in along:
+                code.prefetch(right, code.plus(x, columns), line.index, pixel)
+            loaded = [code.load(right, x, line.index, pixel) for x in along]
             for y, totals in zip(down, sums, strict=True):
-                factor = code.load(left, line.index, y, pixel)
+                factor = code.load(left, y, line.index, pixel)
                 for total, vector in zip(totals, loaded, strict=True):
                     code.add_product(total, factor, vector)
         for y, totals in zip(down, sums, strict=True):
@@ -177,8 +196,8 @@ def product(out: np.ndarray, left: np.ndarray, right: np.ndarray, add: bool) -> 
 
 @kernel
 def add_dots(out: np.ndarray, left: np.ndarray, right: np.ndarray) -> None:
-    """`out[i, j] += (left[:, i] * right[:, j]).sum()`."""
-    rows, columns = left.shape[1], right.shape[1]
+    """`out[i, j] += (left[i] * right[j]).sum()`."""
+    rows, columns = len(left), len(right)
     tall, wide = rows - rows % _DOT_ROWS, columns - columns % 3
     for row in range(0, tall, _DOT_ROWS):
         for column in range(0, wide, 3):
