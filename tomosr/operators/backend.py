@@ -16,7 +16,8 @@ class Backend(Protocol):
     """Projects float32 tensors on `device`. Volumes are packed in an order of its own choosing.
 
     Volumes are (channel, z, y, x) and projections (channel, view, row, column). Packed volumes
-    have their channels on axis 1, and take elementwise arithmetic; only those made by `zeros` or `pack` may be projected.
+    have their channels on axis 1, and take elementwise arithmetic; only
+    those made by `zeros` or `pack` may be projected.
     """
 
     device: torch.device

@@ -74,7 +74,7 @@ class FDK(nn.Module):
         if not len(stacks):
             return stacks.new_zeros(*batch, *self._bank_shape, *self.grid.shape)
         views = FilteredViews(self._plan, self.grid, self.filter)
-        engine = self._engine(views.geometry, self.grid)
+        engine = self._engine(views.geometry, self.grid, stacks.device)
         learning = isinstance(self.filter, Tensor) and self.filter.requires_grad
         if torch.is_grad_enabled() and (learning or stacks.requires_grad):
             volumes = self._differentiable(stacks[:, :, views.rows], views, engine)
@@ -88,8 +88,8 @@ class FDK(nn.Module):
     ) -> Tensor:
         """Slices `start` to `stop`, on the CPU and without gradients.
 
-        `projections` may be lazy: only the rows needed are read, a few views at a time. `combine`
-        takes a bank's values (F, ...) to one value (...) voxel by voxel, and gets a piece at a time.
+        `projections` may be lazy: only the rows needed are read, a few views at a time.
+        `combine` takes a bank's values (F, ...) to one (...), voxel by voxel; it is given pieces.
         """
         grid = self.grid.slab(start, stop)
         views = FilteredViews(self._plan, grid, self.filter)
@@ -136,12 +136,14 @@ class FDK(nn.Module):
     def _n_filters(self) -> int:
         return math.prod(self._bank_shape)
 
-    def _engine(self, geometry: Geometry, grid: Grid) -> Backend:
+    def _engine(
+        self, geometry: Geometry, grid: Grid, device: torch.device | None = None
+    ) -> Backend:
         if uses_astra(self.backend):
             from tomosr.operators.astra_backend import AstraBackend, supports
 
-            if supports(geometry):
-                return AstraBackend(geometry, grid, interpolate=True)
+            if supports(geometry, interpolate=True):
+                return AstraBackend(geometry, grid, self._memory, device, interpolate=True)
         return Kernels(geometry, grid, interpolate=True)
 
     def _view_bytes(self, views: FilteredViews) -> int:

@@ -1,7 +1,7 @@
 """Forward projection and its transpose, in autograd."""
 
 import math
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -9,7 +9,15 @@ import torch
 from torch import Tensor, nn
 
 from tomosr.geometry import Geometry, Grid
-from tomosr.operators.backend import BACKENDS, Backend, LinearMap, as_batch, batches, uses_astra
+from tomosr.operators.backend import (
+    BACKENDS,
+    Backend,
+    Linear,
+    LinearMap,
+    as_batch,
+    batches,
+    uses_astra,
+)
 from tomosr.operators.cpu.backend import CpuProjector
 from tomosr.operators.detector import levelled
 from tomosr.support.errors import InputError, check_choice
@@ -40,18 +48,17 @@ class Projector(nn.Module):
 
     def forward(self, volume: Tensor) -> Tensor:
         volumes, batch = as_batch(volume, self._shape, "volume")
-        self._check_memory(len(volumes))
-        result = LinearMap.apply(volumes, self._project, self._transpose, self.engine.device)
+        project, transpose, device = self._pair(volumes)
+        result = LinearMap.apply(volumes, project, transpose, device)
         return result.reshape(*batch, *self.geometry.shape)
 
     def T(self, projections: Tensor) -> Tensor:
         stacks, batch = as_batch(projections, self.geometry.shape, "stack of projections")
-        self._check_memory(len(stacks))
-        result = LinearMap.apply(stacks, self._transpose, self._project, self.engine.device)
-        return result.reshape(*batch, *self._shape)
+        project, transpose, device = self._pair(stacks)
+        return LinearMap.apply(stacks, transpose, project, device).reshape(*batch, *self._shape)
 
     def restricted(self, mask: Any) -> "Projector":
-        """The projector of the vector `volume[mask]`. It skips other voxels, and runs on the CPU."""
+        """The projector of the vector `volume[mask]`. It skips other voxels, on the CPU."""
         mask = torch.as_tensor(mask).cpu().numpy()
         if mask.shape != self.grid.shape or mask.dtype != bool:
             raise InputError(
@@ -63,42 +70,47 @@ class Projector(nn.Module):
         part._shape = part._voxels.shape
         return part
 
-    @cached_property
-    def engine(self) -> Backend:
-        """The back end itself, for loops that keep their volume packed between calls."""
+    def engine(self, device: torch.device | None = None) -> Backend:
+        """The back end for data on `device`, for loops that keep their volume packed."""
         if uses_astra(self.backend):
             from tomosr.operators.astra_backend import AstraBackend, supports
 
             if supports(self._levelled):
-                return AstraBackend(self._levelled, self.grid)
+                return AstraBackend(self._levelled, self.grid, self._memory, device)
+        return self._cpu
+
+    @cached_property
+    def _cpu(self) -> Backend:
         return CpuProjector(self._levelled, self.grid, self._voxels)
 
-    def view_batches(self, n_channels: int = 1) -> list[slice]:
-        n_views, n_rows, n_columns = self.geometry.shape
-        fitting = self._memory / 16 / (4 * n_channels * n_rows * n_columns)
-        wanted = max(
-            BATCH_BYTES / (4 * n_channels * n_rows * n_columns), 8 * torch.get_num_threads()
-        )
-        return batches(n_views, min(wanted, fitting))
+    def view_batches(self) -> list[slice]:
+        """The views in groups that keep every thread busy and the buffers small."""
+        view_bytes = 4 * self.geometry.n_rows * self.geometry.n_columns
+        wanted = max(BATCH_BYTES / view_bytes, 8 * torch.get_num_threads())
+        return batches(self.geometry.n_views, min(wanted, self._memory / 16 / view_bytes))
 
-    def _project(self, volumes: Tensor) -> Tensor:
+    def _pair(self, batch: Tensor) -> tuple[Linear, Linear, torch.device]:
+        """The projection, its transpose and their device, if there is room for this batch."""
+        voxels, pixels = math.prod(self._shape), math.prod(self.geometry.shape)
+        if not batch.is_cuda:
+            needed = 4 * (len(batch) * (voxels + pixels) + 2 * voxels)
+            require(needed, self._memory, "This projection", "use a smaller grid or fewer views")
+        engine = self.engine(batch.device)
+        return partial(self._project, engine), partial(self._transpose, engine), engine.device
+
+    def _project(self, engine: Backend, volumes: Tensor) -> Tensor:
         result = volumes.new_empty(len(volumes), *self.geometry.shape)
         for one in batches(len(volumes), 1):
-            packed = self.engine.pack(volumes[one])
+            packed = engine.pack(volumes[one])
             for views in self.view_batches():
-                result[one, views] = self.engine.project(packed, views)
+                result[one, views] = engine.project(packed, views)
         return result
 
-    def _transpose(self, stacks: Tensor) -> Tensor:
+    def _transpose(self, engine: Backend, stacks: Tensor) -> Tensor:
         result = stacks.new_empty(len(stacks), *self._shape)
         for one in batches(len(stacks), 1):
-            packed = self.engine.zeros(1)
+            packed = engine.zeros(1)
             for views in self.view_batches():
-                self.engine.add_transpose(packed, stacks[one, views], views)
-            result[one] = self.engine.unpack(packed)
+                engine.add_transpose(packed, stacks[one, views], views)
+            result[one] = engine.unpack(packed)
         return result
-
-    def _check_memory(self, count: int) -> None:
-        voxels, pixels = math.prod(self._shape), math.prod(self.geometry.shape)
-        needed = 4 * (count * (voxels + pixels) + 2 * voxels)
-        require(needed, self._memory, "This projection", "use a smaller grid or fewer views")

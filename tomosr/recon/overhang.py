@@ -7,12 +7,17 @@ from tomosr.geometry import Scan
 _FURTHEST = 1.5  # detector widths
 
 
+def sample_views(scan: Scan) -> np.ndarray:
+    """About a dozen views, from all round."""
+    order = np.argsort(scan.geometry.angles, kind="stable")
+    return np.sort(order[:: max(len(order) // 12, 1)])
+
+
 def mean_profile(scan: Scan) -> np.ndarray:
     """The middle rows, averaged over a few views all round."""
-    n_views, n_rows, _ = scan.geometry.shape
-    views = np.argsort(scan.geometry.angles, kind="stable")[:: max(n_views // 12, 1)]
+    n_rows = scan.geometry.n_rows
     rows = slice(max(n_rows // 2 - 2, 0), n_rows // 2 + 2)
-    return np.asarray(scan.projections[np.sort(views), rows], float).mean((0, 1))
+    return np.asarray(scan.projections[sample_views(scan), rows], float).mean((0, 1))
 
 
 def overhangs(profile: np.ndarray, center: float) -> list[float | None]:

@@ -1,0 +1,46 @@
+"""`recon=art`: one view after another corrects the volume (SART). A few passes are enough."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from tomosr.recon.iterative import IterativeReconstruction, System
+from tomosr.support.errors import InputError, check_positive
+from tomosr.support.progress import progress
+
+
+@dataclass(frozen=True, kw_only=True)
+class ART(IterativeReconstruction):
+    name = "art"
+    copies = (6, 2)
+    iterations: int = 10
+    relaxation: float = 0.5
+    nonnegative: bool = True
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_positive("recon.relaxation", self.relaxation)
+        if self.relaxation >= 2:
+            raise InputError(f"recon.relaxation={self.relaxation} would diverge. Keep it below 2.")
+
+    def solve(self, system: System, volume: Tensor) -> None:
+        engine, ray_weights = system.engine, system.inverse_ray_lengths()
+        sums = engine.zeros(2)
+        update, coverage = sums.split(1, 1)
+        for view in progress(_spread(system.geometry.angles) * self.iterations, "ART"):
+            one = slice(view, view + 1)
+            residual = (system.measured[:, one] - engine.project(volume, one)) * ray_weights[:, one]
+            engine.add_transpose(sums, torch.cat([residual, torch.ones_like(residual)]), one)
+            update.div_(coverage.clamp_(min=1e-12))
+            volume.addcmul_(update, system.support, value=self.relaxation)
+            sums.zero_()
+            if self.nonnegative:
+                volume.clamp_(min=0)
+
+
+def _spread(angles: np.ndarray) -> list[int]:
+    """The views in golden-ratio order, so that each looks from far off the last few."""
+    places = np.arange(len(angles)) * (5**0.5 - 1) / 2 % 1
+    return np.argsort(angles % 180, kind="stable")[places.argsort().argsort()].tolist()
