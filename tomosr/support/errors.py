@@ -1,4 +1,4 @@
-"""The one error that users are meant to see, and the checks that raise it most often."""
+"""The errors that users are meant to see, and the checks that raise them most often."""
 
 import math
 from collections.abc import Iterable
@@ -11,11 +11,15 @@ class InputError(ValueError):
     """Bad input. The message names the file or key, and the cure; commands print it alone."""
 
 
-def suggestion(name: object, known: Iterable[str]) -> str:
+class Diverged(InputError):
+    """Training blew up. The cure is another setting, as for any bad input."""
+
+
+def suggestion(name: object, known: Iterable[str], prefix: str = "") -> str:
     """The sentence that follows the refusal of an unknown name."""
-    known = sorted(known)
+    known = sorted(set(known))
     nearest = get_close_matches(str(name).lower(), known, n=1)
-    return f"Did you mean {nearest[0]}?" if nearest else f"Choose from: {', '.join(known)}."
+    return f"Did you mean {prefix}{nearest[0]}?" if nearest else f"Choose from: {', '.join(known)}."
 
 
 def check_choice(key: str, value: Any, choices: Iterable[Any]) -> None:

@@ -27,10 +27,19 @@ def look_up(key: str, name: str, registry: Mapping[str, str]) -> Any:
 
 def check_keys(group: str, keys: Iterable[str], accepts: Callable[..., Any]) -> None:
     """Refuse any key that the function or class `accepts` has no argument for."""
-    parameters = inspect.signature(accepts).parameters
-    if any(each.kind is each.VAR_KEYWORD for each in parameters.values()):
-        return
+    known = _argument_names(accepts)
     for key in keys:
-        if key not in parameters:
-            known = (f"{group}.{name}" for name in parameters)
-            raise InputError(f"{group}.{key} is not a key. {suggestion(f'{group}.{key}', known)}")
+        if known is not None and key not in known:
+            nearest = suggestion(key, known, prefix=f"{group}.")
+            raise InputError(f"{group}.{key} is not a key. {nearest}")
+
+
+def _argument_names(accepts: Callable[..., Any]) -> list[str] | None:
+    """Those of its base classes too, as far as `**options` hands them on; None if any will do."""
+    names: list[str] = []
+    for each in accepts.__mro__[:-1] if isinstance(accepts, type) else [accepts]:
+        parameters = inspect.signature(each).parameters.values()
+        names += [one.name for one in parameters if one.kind is not one.VAR_KEYWORD]
+        if all(one.kind is not one.VAR_KEYWORD for one in parameters):
+            return names
+    return None
