@@ -1,15 +1,19 @@
 defaults:
+  - hydra_settings
   - _self_
-  - common
   - data: ???
   - model: auto
   - phantom: ???
   - recon: fdk
   - trainer: default
   - experiment: roi
+  - launcher: null
+  - search: null
 
 method: ???       # set by the experiment: the LightningModule's name in a checkpoint
 seed: 0           # for the weights and the samples
-output: null      # the run's folder; by default a new one under runs/
+output: runs/${method}-${now:%Y%m%d-%H%M%S}  # the run's folder
 overwrite: false  # replace a run that is already there
 resume: false     # go on from the run's last checkpoint
+backend: auto     # auto | cpu | astra
+memory: null      # such as 8GB; by default half of what is free

@@ -1,0 +1,19 @@
+defaults:
+  - hydra_settings
+  - _self_
+  - recon: fdk
+
+input: ???        # a scan
+output: ???       # .h5, .tif, .zarr or a folder of slices
+scan: {}          # any key of a scan description, such as scan.center=auto
+grid:             # by default the field of view, in voxels the size of a pixel at the axis
+  shape: null     # [z,y,x]
+  voxel: null     # mm
+  center: null    # [z,y,x] in mm
+upsample:         # interpolate more views first
+  method: null    # linear | cubic | directional | analytic
+  factor: 2       # how many times as many
+overwrite: false  # replace a result that is already there
+resume: false     # go on from the last finished slab
+backend: auto     # auto | cpu | astra
+memory: null      # such as 8GB; by default half of what is free

@@ -1,0 +1,92 @@
+"""The `tomosr` command: choose a subcommand, and turn what users can mend into one line."""
+
+import errno
+import logging
+import signal
+import sys
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import NoReturn
+
+import tomosr
+from tomosr.support.errors import InputError, suggestion
+
+COMMANDS = {
+    "inspect": "show what was read from a scan: input=SCAN",
+    "reconstruct": "reconstruct with no training: input=SCAN output=FILE recon=fdk",
+    "train": "train a model, on a simulation unless given scans: experiment=roi output=DIR",
+    "predict": "apply a trained model: checkpoint=FILE input=SCAN output=FILE",
+    "simulate": "scan a phantom: phantom=foam output=DIR",
+    "evaluate": "score a volume: input=VOLUME reference=VOLUME",
+    "compare": "rank the training runs under a folder: DIR",
+    "check": "show versions, and whether the back ends agree",
+}
+
+
+def main(arguments: Sequence[str] | None = None) -> None:
+    with as_a_program():
+        run(sys.argv[1:] if arguments is None else arguments)
+
+
+def run(arguments: Sequence[str]) -> None:
+    """Run a command line in this process. Bad input raises `InputError`."""
+    command, *rest = arguments or ["--help"]
+    if command in ("-h", "--help", "help"):
+        print(f"usage: tomosr COMMAND key=value ...\n\n{tomosr.__doc__}\n")
+        print("\n".join(f"  {name:<12} {summary}" for name, summary in COMMANDS.items()))
+        print("\n`tomosr COMMAND --help` lists a command's keys.")
+    elif command == "--version":
+        print(f"tomosr {tomosr.__version__}")
+    elif command not in COMMANDS:
+        raise InputError(f"There is no command {command}. {suggestion(command, COMMANDS)}")
+    else:
+        from tomosr.cli.launch import launch
+
+        launch(command, rest)
+
+
+@contextmanager
+def as_a_program() -> Iterator[None]:
+    """Log to stderr, and end with a message and an exit code in place of a traceback."""
+    log_to_stderr()
+    signal.signal(signal.SIGTERM, _interrupt)
+    try:
+        yield
+    except InputError as error:
+        _stop(f"Error: {error}", 2)
+    except BrokenPipeError:
+        sys.exit(1)
+    except OSError as error:
+        where = f"{error.filename}: " if error.filename else ""
+        full = error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+        cure = " Free some space or choose another output=; earlier results are whole." * full
+        _stop(f"Error: {where}{error.strerror or error}.{cure}", 1)
+    except MemoryError:
+        _stop("Error: out of memory. Lower memory=, or choose a smaller grid.shape or scan.bin.", 1)
+    except KeyboardInterrupt as interrupt:
+        notes = getattr(interrupt, "__notes__", [])
+        _stop(" ".join(["Stopped.", *notes[:1]]), 128 + (interrupt.args or [signal.SIGINT])[0])
+
+
+def log_to_stderr() -> None:
+    logger = logging.getLogger("tomosr")
+    if not logger.handlers:
+        logger.addHandler(_Console())
+        logger.setLevel(logging.INFO)
+
+
+class _Console(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        from tqdm import tqdm  # keeps clear of a progress bar
+
+        prefix = "Warning: " if record.levelno >= logging.WARNING else ""
+        tqdm.write(prefix + record.getMessage(), file=sys.stderr)
+
+
+def _interrupt(number: int, frame: object) -> NoReturn:
+    raise KeyboardInterrupt(number)
+
+
+def _stop(message: str, code: int) -> NoReturn:
+    print(message, file=sys.stderr)
+    sys.exit(code)

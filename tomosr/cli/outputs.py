@@ -1,0 +1,71 @@
+"""The rules that every command's results follow."""
+
+import json
+import logging
+import math
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+from tomosr.cli.config import Config
+from tomosr.geometry import Grid
+from tomosr.support.errors import InputError
+from tomosr.support.files import replacing
+
+log = logging.getLogger(__name__)
+
+
+def claim(path: Path, config: Config) -> bool:
+    """Whether `path` is still to be written. Refuses to overwrite unless told to."""
+    for key in ("input", "reference", "checkpoint"):
+        if isinstance(config.get(key), str) and Path(config[key]).resolve() == path.resolve():
+            raise InputError(f"{path} is also {key}=. Choose another output=.")
+    if not path.exists() or (path.is_dir() and not any(path.iterdir())):
+        return True
+    unfinished = path.with_name(f"{path.name}.partial").exists()
+    if config.get("resume") and not unfinished:
+        log.info("%s is already finished.", path)
+        return False
+    if not (config["overwrite"] or config.get("resume")):
+        raise InputError(f"{path} exists. Add overwrite=true to replace it, or change output=.")
+    return True
+
+
+def announce(path: Path, grid: Grid, report: Mapping[str, Any]) -> None:
+    for key, value in report.items():
+        print(f"{key}: {cell(value)}")
+    voxel = " x ".join(dict.fromkeys(f"{size:.4g}" for size in grid.voxel_size))
+    print(f"{path}: {' x '.join(map(str, grid.shape))} voxels of {voxel} mm", flush=True)
+
+
+def table(rows: Sequence[Mapping[str, Any]]) -> str:
+    columns = list(dict.fromkeys(key for row in rows for key in row))
+    lines = [columns, *([cell(row.get(key, "-")) for key in columns] for row in rows)]
+    widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
+    return "\n".join("  ".join(map(str.ljust, line, widths)).rstrip() for line in lines)
+
+
+def cell(value: Any) -> str:
+    if isinstance(value, list | tuple):
+        return f"[{','.join(map(cell, value))}]"
+    return f"{value:.4g}" if isinstance(value, float) else "null" if value is None else str(value)
+
+
+def to_json(content: Any) -> str:
+    """Strict JSON: NaN and infinity become null."""
+
+    def plain(value: Any) -> Any:
+        if hasattr(value, "tolist"):
+            value = value.tolist()
+        if isinstance(value, Mapping):
+            return {key: plain(each) for key, each in value.items()}
+        if isinstance(value, list | tuple):
+            return [plain(each) for each in value]
+        return None if isinstance(value, float) and not math.isfinite(value) else value
+
+    return json.dumps(plain(content), indent=2)
+
+
+def write_text(path: Path, text: str) -> None:
+    with replacing(path) as temporary:
+        temporary.write_text(text, encoding="utf-8")

@@ -1,0 +1,133 @@
+"""Several processes on one job: under torchrun or Slurm, or started here."""
+
+import json
+import logging
+import os
+import socket
+import subprocess
+import sys
+import threading
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from datetime import timedelta
+
+import torch
+import torch.distributed as dist
+
+from tomosr.cli.config import Config
+from tomosr.support.errors import InputError
+from tomosr.support.memory import Memory, budget
+from tomosr.support.team import ALONE, Team
+
+
+def find_team() -> Team:
+    """This process's place, as torchrun or srun states it in the environment."""
+    env = os.environ
+    if "WORLD_SIZE" in env and "RANK" in env:
+        size = int(env["WORLD_SIZE"])
+        local = int(env.get("LOCAL_RANK", env["RANK"])), int(env.get("LOCAL_WORLD_SIZE", size))
+        team = Team(int(env["RANK"]), size, *local)
+    elif under_srun():
+        rank, size = int(env["SLURM_PROCID"]), int(env["SLURM_NTASKS"])
+        per_node = -(-size // int(env.get("SLURM_NNODES", 1)))
+        team = Team(rank, size, int(env.get("SLURM_LOCALID", rank)), per_node)
+    else:
+        return ALONE
+    if not team.leads:
+        logging.getLogger("tomosr").setLevel(logging.ERROR)  # or all is said once for each rank
+    return team
+
+
+def under_srun() -> bool:
+    env = os.environ
+    in_batch_script = "SLURMD_NODENAME" in env and "SLURM_STEP_ID" not in env  # only one process
+    several = int(env.get("SLURM_NTASKS", 1)) > 1 and "SLURM_PROCID" in env
+    return several and not in_batch_script and "RANK" not in env
+
+
+def memory_share(memory: Memory, team: Team) -> Memory:
+    """Ranks on one machine divide the default budget; a stated one is each rank's."""
+    return budget() // team.local_size if memory is None and team.local_size > 1 else memory
+
+
+@contextmanager
+def joined_team() -> Iterator[Team]:
+    """The team, connected so that its members can wait for one another."""
+    team = find_team()
+    if torch.cuda.is_available():
+        torch.cuda.set_device(team.local_rank % torch.cuda.device_count())
+    if team.size == 1:
+        yield team
+        return
+    if under_srun():
+        from pytorch_lightning.plugins.environments import SLURMEnvironment
+
+        slurm = SLURMEnvironment(auto_requeue=False)
+        os.environ.update(MASTER_ADDR=slurm.main_address, MASTER_PORT=str(slurm.main_port))
+    dist.init_process_group("gloo", rank=team.rank, world_size=team.size, timeout=timedelta(days=2))
+    try:
+        yield replace(team, wait_for_all=_wait_for_all)
+    finally:
+        dist.destroy_process_group()
+
+
+def _wait_for_all() -> None:
+    try:
+        dist.barrier()
+    except RuntimeError as error:
+        raise ConnectionError("Another rank stopped; its message says why") from error
+
+
+def run_on_ranks(module: str, config: Config, count: int) -> None:
+    """Run `python -m module` as `count` ranks on this machine; each calls `config_from_parent`.
+
+    Lightning's `ddp` would repeat the command line, and so start a whole sweep again in every
+    rank; its `ddp_spawn` would pickle all the training data.
+    """
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        port = probe.getsockname()[1]
+    shared = {
+        "MASTER_ADDR": "127.0.0.1",
+        "MASTER_PORT": port,
+        "GLOO_SOCKET_IFNAME": socket.if_nameindex()[0][1],  # loopback
+        "WORLD_SIZE": count,
+        "LOCAL_WORLD_SIZE": count,
+        "OMP_NUM_THREADS": max(1, torch.get_num_threads() // count),
+        "PYTHONPATH": os.pathsep.join(sys.path),
+    }
+    ranks = []
+    try:
+        for rank in range(count):
+            own = shared | {"RANK": rank, "LOCAL_RANK": rank}
+            env = os.environ | {key: str(value) for key, value in own.items()}
+            process = subprocess.Popen(
+                [sys.executable, "-m", module], stdin=subprocess.PIPE, env=env
+            )
+            ranks.append(process)
+        for process in ranks:
+            assert process.stdin
+            process.stdin.write(json.dumps(config).encode() + b"\n")
+            process.stdin.flush()
+        while None in (codes := [each.poll() for each in ranks]) and not any(codes):
+            time.sleep(0.1)
+        if any(codes):
+            raise InputError("Training stopped, as one of its processes did; see above.")
+    finally:
+        for process in ranks:
+            process.kill()
+            process.communicate()
+
+
+def config_from_parent() -> Config:
+    """The config that `run_on_ranks` sent. From now on this process ends if its parent does."""
+    config = json.loads(sys.stdin.readline())
+
+    def leave_with_parent() -> None:
+        os.read(sys.stdin.fileno(), 1)
+        os._exit(1)
+
+    threading.Thread(target=leave_with_parent, daemon=True).start()
+    return config

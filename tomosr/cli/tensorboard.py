@@ -1,0 +1,45 @@
+"""A run in TensorBoard: its keys in the HPARAMS tab, beside its real scores."""
+
+from pathlib import Path
+from typing import Any
+
+from pytorch_lightning.loggers import TensorBoardLogger
+from pytorch_lightning.utilities import rank_zero_only
+from tensorboard.plugins.hparams import api as hp
+from torch.utils.tensorboard import SummaryWriter
+
+from tomosr.cli.config import Config, what_matters
+from tomosr.cli.outputs import cell
+
+HPARAMS_METRICS = ("val/mse_ratio", "test/mse_ratio", "test/mse", "test/psnr", "test/ssim")
+
+
+class RunLogger(TensorBoardLogger):
+    """Writes events straight into the run's folder, so that TensorBoard names the run after it."""
+
+    def __init__(self, folder: Path, config: Config) -> None:
+        super().__init__(folder, name="", version="", default_hp_metric=False, flush_secs=10)
+        self.config = config
+
+    @rank_zero_only
+    def log_graph(self, *_: Any, **__: Any) -> None:
+        """Lightning calls this once, as training starts."""
+        keys = {
+            key: value if isinstance(value, bool | int | float) else cell(value)
+            for key, value in what_matters(self.config).items()
+            if not key.endswith("_target_")
+        }
+        columns = hp.hparams_config_pb([], [hp.Metric(name) for name in HPARAMS_METRICS])
+        for summary in (columns, hp.hparams_pb(keys, trial_id=self.config["output"])):
+            self.experiment.file_writer.add_summary(summary)
+
+    def save(self) -> None:
+        """No hparams.yaml: the run has its config.yaml."""
+
+
+def log_test_scores(folder: Path, metrics: dict[str, Any]) -> None:
+    scores = {"mse_ratio": metrics["mse_ratio"]} | metrics["scores"]["learned"]
+    scores |= {f"baseline_{k}": v for k, v in metrics["scores"][metrics["baseline"]].items()}
+    with SummaryWriter(str(folder)) as writer:
+        for name, value in scores.items():
+            writer.add_scalar(f"test/{name}", value, metrics["training"]["steps"])
