@@ -262,6 +262,7 @@ SCAN_KEYS: dict[str, Callable[[str, Any], Any]] = {
     "vectors": _vectors,
     "spots": _spots,
     "rings": _rings,
+    "turn": lambda key, value: _positive(key, value, "degrees above 0"),
     "views": _window,
     "rows": _window,
     "columns": _window,

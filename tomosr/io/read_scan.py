@@ -6,16 +6,15 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from tomosr.geometry import Geometry, Scan
 from tomosr.io import scan_geometry, scan_values
 from tomosr.io.description import Keys, checked, described, is_description
 from tomosr.io.formats import read_recording
 from tomosr.io.open_stack import open_stack
-from tomosr.io.paths import locate
+from tomosr.io.paths import exists, locate, matches, split_member
 from tomosr.io.recording import Recording
 from tomosr.io.stack import Stack
+from tomosr.io.time_series import is_one_series, turns
 from tomosr.prepare.mending import Tally
 from tomosr.support.errors import InputError
 
@@ -45,11 +44,22 @@ def read_scan(path: str | os.PathLike, **keys: Any) -> Scan:
 
 
 def read_scans(pattern: str | os.PathLike, **keys: Any) -> list[Scan]:
-    """A time series: the scans that a glob names, or the turns of one long scan."""
-    return [read_scan(pattern, **keys)]
+    """A time series: the scans that a glob names, or the turns of one long scan.
+
+    `views` selects within each scan, and each has a name of its own.
+    """
+    path = locate(pattern)
+    found = [] if exists(split_member(path)[0]) else matches(path)
+    if found and not is_one_series(found):
+        return [read_scan(each, **keys) for each in found]
+    reading = open_scan(pattern, keys, whole=True)
+    return [_cropped(turn, reading.keys) for turn in turns(reading.scan, reading.keys.get("turn"))]
 
 
-def open_scan(path: str | os.PathLike, keys: Keys, need_images: bool = True) -> Reading:
+def open_scan(
+    path: str | os.PathLike, keys: Keys, need_images: bool = True, whole: bool = False
+) -> Reading:
+    """`whole` leaves `views`, `rows`, `columns` and `bin` for the caller to apply."""
     name = os.fspath(path)
     recording, given = _follow(locate(path), checked(keys))
     if recording.absent:
@@ -65,7 +75,10 @@ def open_scan(path: str | os.PathLike, keys: Keys, need_images: bool = True) -> 
         from tomosr.prepare.calibration import calibrated  # SciPy is slow to import
 
         scan = calibrated(scan, center="center" in wanted, roll="roll" in wanted)
-    return Reading(_cropped(scan, settings, tally), recording, settings, assumed, tally)
+    if not whole:
+        scan = _cropped(scan, settings)
+        tally.expect(settings.get("views", slice(None)), settings.get("rows", slice(None)))
+    return Reading(scan, recording, settings, assumed, tally)
 
 
 def _follow(path: Path, given: Keys) -> tuple[Recording, Keys]:
@@ -102,11 +115,16 @@ def _settle(recording: Recording, given: Keys, name: str) -> tuple[Stack, Keys, 
     """The frames with their axis upright, every key needed to use them, and what was assumed."""
     frames, keys = recording.frames, _merged(_trusted_keys(recording, given, name), given)
     assumed = {k: why for k, why in recording.assumed.items() if k not in given}
+    for key in recording.why_lacking.keys() - keys.keys():
+        raise InputError(recording.why_lacking[key])
+    if recording.absent and "flats" not in keys:
+        keys.setdefault("white", "auto")  # the flats are absent with the rest
+    doubtful = set(recording.doubtful)
     if "values" not in keys:
         keys["values"] = scan_values.guess_values(frames, keys)
         if keys["values"] != "counts":
             assumed["values"] = f"{keys['values']}, judging by the images"
-            log.warning("%s: taking the images as %s. If not, give values.", name, keys["values"])
+            doubtful.add("values")
     elif "values" in given and not recording.absent:
         scan_values.check_values(frames, keys["values"], name)
     circular = recording.geometry is None and "vectors" not in keys
@@ -114,11 +132,13 @@ def _settle(recording: Recording, given: Keys, name: str) -> tuple[Stack, Keys, 
     if circular:
         if "pixel" not in keys:
             keys["pixel"], assumed["pixel"] = 1.0, "1 mm, so lengths are in pixels"
-            log.warning("%s states no pixel size, so 1 mm is assumed. Give pixel, in mm.", name)
+            doubtful.add("pixel")
         defaults = {"center": "the middle column", "center_row": "the middle row", "roll": "0"}
         if "beam" not in keys:
             defaults["beam"] = "cone"
         assumed = {key: text for key, text in defaults.items() if key not in keys} | assumed
+    for key in sorted(doubtful & assumed.keys()):
+        log.warning("%s: assuming %s = %s. Give %s to set it.", name, key, assumed[key], key)
     keys |= scan_values.open_references(keys, frames)
     if keys.get("axis") == "horizontal":
         frames = frames.transposed()
@@ -168,11 +188,10 @@ def _geometry(recording: Recording, frames: Stack, keys: Keys, given: Keys, name
     return scan_geometry.circular_geometry(frames, keys, name)
 
 
-def _cropped(scan: Scan, keys: Keys, tally: Tally) -> Scan:
+def _cropped(scan: Scan, keys: Keys) -> Scan:
     windows = {key: keys[key] for key in ("views", "rows", "columns") if key in keys}
     if windows:
         scan = scan.select(**windows)
-        tally.expect(windows.get("views", np.s_[:]), windows.get("rows", np.s_[:]))
     factor, width = keys.get("bin", 1), scan.geometry.n_columns
     if factor > width:
         raise InputError(f"bin={factor} is more than the {width} columns of {scan.name}.")

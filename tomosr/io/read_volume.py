@@ -5,6 +5,7 @@ import os
 import re
 from collections.abc import Mapping
 from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -47,6 +48,13 @@ def read_volume(
         if "volume" not in keys:
             raise InputError(f"{source} needs volume: the file or folder of slices.")
         source = keys["volume"]
+    if _is_zarr(source):
+        from tomosr.io.ome_zarr import read_ome_zarr  # zarr is slow to import
+
+        volume = read_ome_zarr(source)
+        own = volume.grid
+        grid = Grid(own.shape, keys.get("voxel", own.voxel_size), keys.get("position", own.center))
+        return replace(volume, grid=grid)
     source, stored = _stored_keys(source)
     keys = stored | keys
     slices = open_stack(source)
@@ -66,7 +74,7 @@ def is_volume(path: str | os.PathLike) -> bool:
     source = locate(path)
     if is_description(source):
         return "volume" in load_description(source)
-    return bool(_stored_keys(source, strict=False)[1])
+    return _is_zarr(source) or bool(_stored_keys(source, strict=False)[1])
 
 
 def read_source(source: str | os.PathLike | Mapping[str, Any], **keys: Any) -> Scan | Volume:
@@ -87,6 +95,10 @@ def read_source(source: str | os.PathLike | Mapping[str, Any], **keys: Any) -> S
         keys = checked(keys, kind="volume")
         return read_volume(path, keys.get("voxel"), keys.get("position"))
     return read_scan(path, **keys)
+
+
+def _is_zarr(path: Path) -> bool:
+    return exists(path / ".zgroup") or exists(path / "zarr.json")
 
 
 def _volume(slices: Stack, grid: Grid, name: str, labels: np.ndarray | None) -> Volume:

@@ -13,7 +13,9 @@ class Recording:
 
     `geometry` is given in place of the geometry keys by formats that store every view's vectors.
     `header_shape` is the (rows, columns) that a header states. `assumed` tells the user what the
-    reader chose, by the key that overrides it. `absent` says which images a lone header lacks.
+    reader chose, by the key that overrides it; the `doubtful` ones earn a warning. `why_lacking`
+    is the error for a key whose file is missing, should the user not give that key. `absent` says
+    which images a lone header lacks.
     """
 
     format: str
@@ -22,4 +24,6 @@ class Recording:
     geometry: Geometry | None = None
     header_shape: tuple[int, int] | None = None
     assumed: dict[str, str] = field(default_factory=dict)
+    doubtful: set[str] = field(default_factory=set)
+    why_lacking: dict[str, str] = field(default_factory=dict)
     absent: str | None = None

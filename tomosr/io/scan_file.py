@@ -38,7 +38,7 @@ def write_scan(path: Path | str, scan: Scan, config: Mapping[str, Any] | None = 
             projections[views] = block
 
 
-def recognises(root: h5py.File) -> bool:
+def recognises(root: h5py.Group) -> bool:
     return stamped_kind(root.attrs) is not None
 
 

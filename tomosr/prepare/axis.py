@@ -18,10 +18,16 @@ def with_axis(
     middle_row, middle = (geometry.n_rows - 1) / 2, (geometry.n_columns - 1) / 2
     pivot = detector + (geometry.center - middle) * u + (geometry.center_row - middle_row) * v
     if roll is not None:
-        twist, aspect = np.radians(roll - geometry.roll), geometry.pixel[1] / geometry.pixel[0]
+        twist = np.radians(roll - upright_roll(geometry))
+        aspect = geometry.pixel[1] / geometry.pixel[0]
         cos, sin = np.cos(twist), np.sin(twist)
         u, v = cos * u + sin * aspect * v, cos * v - sin / aspect * u
     center = geometry.center if center is None else center
     center_row = geometry.center_row if center_row is None else center_row
     detector = pivot - (center - middle) * u - (center_row - middle_row) * v
     return replace(geometry, vectors=np.hstack([source, detector, u, v]))
+
+
+def upright_roll(geometry: Geometry) -> float:
+    """The roll within 90 degrees of 0, also where stored vectors have rows that run down z."""
+    return (geometry.roll + 90) % 180 - 90

@@ -1,0 +1,9 @@
+defaults:
+  - hydra_settings
+  - _self_
+
+input: ???        # a scan, or a scanner's header alone
+scan: {}          # any key of a scan description, such as scan.center=auto
+json: false       # print JSON, with every angle
+picture: null     # a .png of a projection, a sinogram and the middle slice
+overwrite: false  # replace a picture that is already there
