@@ -5,7 +5,7 @@ from typing import Any
 
 from pytorch_lightning.loggers import TensorBoardLogger
 from pytorch_lightning.utilities import rank_zero_only
-from tensorboard.plugins.hparams import api as hp
+from tensorboard.plugins.hparams import summary_v2 as hp  # its `api` needs TensorFlow
 from torch.utils.tensorboard import SummaryWriter
 
 from tomosr.cli.config import Config, what_matters
