@@ -14,6 +14,8 @@ from tomosr.support.files import replacing
 
 log = logging.getLogger(__name__)
 
+METRICS_FORMAT = {"format": "tomosr-metrics", "format_version": 1}
+
 
 def claim(path: Path, config: Config) -> bool:
     """Whether `path` is still to be written. Refuses to overwrite unless told to."""

@@ -1,5 +1,6 @@
 """A run in TensorBoard: its keys in the HPARAMS tab, beside its real scores."""
 
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -10,8 +11,6 @@ from torch.utils.tensorboard import SummaryWriter
 
 from tomosr.cli.config import Config, what_matters
 from tomosr.cli.outputs import cell
-
-HPARAMS_METRICS = ("val/mse_ratio", "test/mse_ratio", "test/mse", "test/psnr", "test/ssim")
 
 
 class RunLogger(TensorBoardLogger):
@@ -29,17 +28,22 @@ class RunLogger(TensorBoardLogger):
             for key, value in what_matters(self.config).items()
             if not key.endswith("_target_")
         }
-        columns = hp.hparams_config_pb([], [hp.Metric(name) for name in HPARAMS_METRICS])
-        for summary in (columns, hp.hparams_pb(keys, trial_id=self.config["output"])):
-            self.experiment.file_writer.add_summary(summary)
+        # Left undeclared, the tab's columns are every run's keys and scalars, not the first run's.
+        self.experiment.file_writer.add_summary(hp.hparams_pb(keys, self.config["output"]))
+
+    def log_metrics(self, metrics: Mapping[str, float], step: int | None = None) -> None:
+        super().log_metrics({key: metrics[key] for key in metrics if key != "epoch"}, step)
 
     def save(self) -> None:
         """No hparams.yaml: the run has its config.yaml."""
 
 
 def log_test_scores(folder: Path, metrics: dict[str, Any]) -> None:
-    scores = {"mse_ratio": metrics["mse_ratio"]} | metrics["scores"]["learned"]
-    scores |= {f"baseline_{k}": v for k, v in metrics["scores"][metrics["baseline"]].items()}
+    groups = {
+        "test": metrics["scores"]["learned"] | {"mse_ratio": metrics["mse_ratio"]},
+        "test_baseline": metrics["scores"][metrics["baseline"]],
+    }
     with SummaryWriter(str(folder)) as writer:
-        for name, value in scores.items():
-            writer.add_scalar(f"test/{name}", value, metrics["training"]["steps"])
+        for group, scores in groups.items():
+            for name, value in scores.items():
+                writer.add_scalar(f"{group}/{name}", value, metrics["training"]["steps"])

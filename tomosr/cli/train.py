@@ -13,7 +13,7 @@ import yaml
 
 from tomosr.cli.config import Config, what_matters
 from tomosr.cli.fit import assemble, check_trainer, fit
-from tomosr.cli.outputs import table, to_json, write_text
+from tomosr.cli.outputs import METRICS_FORMAT, table, to_json, write_text
 from tomosr.cli.picture import save_comparison
 from tomosr.cli.ranks import find_team, run_on_ranks
 from tomosr.cli.tensorboard import log_test_scores
@@ -22,8 +22,6 @@ from tomosr.models.checkpoint import load, read_checkpoint
 from tomosr.support.errors import InputError
 
 log = logging.getLogger(__name__)
-
-METRICS_FORMAT = {"format": "tomosr-metrics", "format_version": 1}
 
 
 def train(config: Config) -> float | None:
