@@ -42,7 +42,8 @@ def recognises(root: h5py.Group) -> bool:
     return stamped_kind(root.attrs) is not None
 
 
-def read(root: h5py.File) -> Recording:
+def read(group: h5py.Group) -> Recording:
+    root = group.file
     check_version("scan", root.attrs, root.filename)
     frames = hdf5.hdf5_stack(root, "projections")
     vectors, angles = (hdf5.numbers(hdf5.dataset(root, name)) for name in ("vectors", "angles"))
