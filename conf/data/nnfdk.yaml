@@ -1,0 +1,7 @@
+_target_: tomosr.data.voxel.VoxelDataModule
+scans: []           # dense scans to thin, or poor scans to pair with targets; none simulates
+targets: []         # for each scan, a good scan or a volume of the same object in the same place
+every: null         # the scans to be improved have every K-th view of these
+phantoms: 3         # simulated for training and validation; one more is the test
+voxels: 1000000     # the most to train on, and again to validate on
+steps_per_epoch: 5  # between validations

@@ -1,0 +1,9 @@
+_target_: tomosr.data.postprocess.PostprocessDataModule
+scans: []           # dense scans to thin, or poor scans to pair with targets; none simulates
+targets: []         # for each scan, a good scan or a volume of the same object in the same place
+every: null         # the scans to be improved have every K-th view of these
+phantoms: 3         # simulated for training and validation; one more is the test
+slab: 1             # slices that the network sees at once; odd
+patch: 64           # pixels a side of a training sample
+batch_size: 2       # samples a step
+steps_per_epoch: 400  # between validations

@@ -1,0 +1,10 @@
+# @package _global_
+# A 2D network cleans the slices of Hann FDK: slower than NN-FDK, and more accurate.
+defaults:
+  - override /data: postprocess
+  - override /model: msd
+  - override /phantom: fourshape
+
+method: postprocess
+trainer:
+  max_time: 3m

@@ -1,0 +1,114 @@
+"""Which slices of which volumes serve for training, for validation and for the test."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from tomosr.geometry import Grid, Volume
+from tomosr.support.errors import InputError
+
+MOST_TEST_VOXELS = 2**22
+# Bands across the object: t is for the test, v for validation, and a dot for training. Slices are
+# held out in two places. A volume of few slices is cut along y, and keeps wide strips to train on.
+_BANDS_ALONG = ("...v..t...v..t..", "....ttvv........")
+
+
+@dataclass(frozen=True)
+class Part:
+    """A box of volume number `index`: some of its slices, and some rows of those."""
+
+    index: int
+    slices: slice
+    rows: slice
+
+    @property
+    def box(self) -> tuple[slice, slice]:
+        return self.slices, self.rows
+
+
+@dataclass(frozen=True)
+class Split:
+    """The test parts lie in the last volume, and have the same rows."""
+
+    train: list[Part]
+    validation: list[Part]
+    test: list[Part]
+
+    def test_slices(self, shape: Sequence[int]) -> np.ndarray:
+        """The middle ones of the test's slices, few enough to score in seconds."""
+        slices = np.concatenate([np.arange(shape[0])[part.slices] for part in self.test])
+        spare = max(len(slices) - max(MOST_TEST_VOXELS // (shape[1] * shape[2]), 1), 0)
+        return slices[spare // 2 : len(slices) - (spare + 1) // 2]
+
+
+def split(volumes: Sequence[np.ndarray], test_on_last: bool) -> Split:
+    """Hold out bands of each volume, or with `test_on_last` whole volumes where there are enough.
+
+    The last volume is then the test, and a third of the others validate.
+    """
+    last = len(volumes) - 1
+    parts: dict[str, list[Part]] = {".": [], "v": [], "t": []}
+    for index, volume in enumerate(volumes):
+        whole = Part(index, slice(0, len(volume)), slice(0, volume.shape[1]))
+        if test_on_last and index == last:
+            parts["t"].append(whole)
+        elif test_on_last and last > 1:
+            parts["v" if index >= last - max(last // 3, 1) else "."].append(whole)
+        else:
+            for use, part in _bands(volume, whole, with_test=index == last):
+                parts[use].append(part)
+    return Split(*parts.values())
+
+
+def working_levels(grid: Grid, most_voxels: int) -> np.ndarray:
+    """The slices to learn from: all of a small volume, and four spread slabs of a large one."""
+    depth, height, width = grid.shape
+    thickness = max(most_voxels // (4 * height * width), 4)
+    if depth <= 5 * thickness:
+        return np.arange(depth)
+    starts = np.arange(1, 5) * depth // 5 - thickness // 2
+    return (starts[:, None] + np.arange(thickness)).reshape(-1)
+
+
+def runs(levels: np.ndarray) -> list[np.ndarray]:
+    """Rising slice numbers, cut wherever they skip."""
+    return np.split(levels, np.flatnonzero(np.diff(levels) > 1) + 1)
+
+
+def read_levels(volume: Volume, levels: np.ndarray) -> np.ndarray:
+    slabs = [
+        volume.read(start, min(start + volume.slab, int(run[-1]) + 1))
+        for run in runs(levels)
+        for start in range(run[0], run[-1] + 1, volume.slab)
+    ]
+    return np.concatenate(slabs)
+
+
+def _bands(volume: np.ndarray, whole: Part, with_test: bool) -> list[tuple[str, Part]]:
+    axis = 0 if len(volume) >= len(_BANDS_ALONG[0]) else 1
+    layout, size = _BANDS_ALONG[axis], volume.shape[axis]
+    if size < len(layout):
+        raise InputError(
+            f"A volume of shape {volume.shape} is too small to hold some of it out. "
+            f"Give data.scans that are at least {len(layout)} pixels wide."
+        )
+    first, stop = _object_span(volume, axis, len(layout))
+    edges = np.linspace(first, stop, len(layout) + 1).astype(int).tolist()
+    edges[0], edges[-1] = 0, size
+    bands = []
+    for band in re.finditer(r"\.+|v+|t+", layout if with_test else layout.replace("t", ".")):
+        span = slice(edges[band.start()], edges[band.end()])
+        box = (whole.slices, span) if axis else (span, whole.rows)
+        bands.append((band[0][0], Part(whole.index, *box)))
+    return bands
+
+
+def _object_span(volume: np.ndarray, axis: int, least: int) -> tuple[int, int]:
+    """Where along `axis` nearly all the attenuation lies, so that no band holds only air."""
+    amounts = np.maximum(volume.mean((1 - axis, 2), dtype=float), 0).cumsum()
+    first, last = np.searchsorted(amounts, np.array([0.01, 0.99]) * amounts[-1]).tolist()
+    length = max(last + 1 - first, least)
+    first = min(max((first + last + 1 - length) // 2, 0), len(amounts) - length)
+    return first, first + length

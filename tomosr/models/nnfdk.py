@@ -1,0 +1,201 @@
+"""`experiment=nnfdk`: learned FDK filters, joined voxel by voxel by a small perceptron."""
+
+import copy
+import logging
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from matplotlib.figure import Figure
+from pytorch_lightning.loggers import TensorBoardLogger
+from pytorch_lightning.strategies import Strategy
+from torch import Tensor
+
+from tomosr.data.base import Batch, Samples
+from tomosr.data.likeness import SAME, differs, pixel_at_axis, warn, warn_if_unlike
+from tomosr.data.voxel import VoxelDataModule
+from tomosr.geometry import Grid, Scan, Volume
+from tomosr.models.base import Method
+from tomosr.models.comparison import Comparison
+from tomosr.models.levenberg import LevenbergMarquardt
+from tomosr.models.pair_scores import compare_with_hann, warn_if_recon_changed
+from tomosr.networks.binning import for_other_pixels
+from tomosr.networks.nnfdk import NNFDK
+from tomosr.operators.fdk import FDK
+from tomosr.recon.base import Reconstruction
+from tomosr.recon.fdk import fdk_overhang
+from tomosr.support.errors import InputError, check_choice
+
+log = logging.getLogger(__name__)
+
+ADAM_LR = 0.02
+MOST_PIXEL_RATIO = 4.2
+
+
+class NNFDKModule(Method):
+    """Trained by Levenberg-Marquardt on voxels (`lm`), or by `adam` through the FDK layer."""
+
+    name = "nnfdk"
+    networks = ("nnfdk",)
+
+    def __init__(self, network: str = "nnfdk", optimizer: str = "lm", **keys: Any) -> None:
+        super().__init__(network, **keys)
+        check_choice("model.optimizer", optimizer, ("lm", "adam"))
+        self.automatic_optimization = optimizer == "adam"
+
+    def pair_with(self, data: Samples) -> None:
+        super().pair_with(data)
+        if self.network_name != "nnfdk" or not isinstance(data, VoxelDataModule):
+            raise InputError(
+                "experiment=nnfdk needs model=nnfdk and data=nnfdk. "
+                "For other networks, use experiment=postprocess."
+            )
+        data.draws_slabs = self.automatic_optimization
+
+    def build(self) -> None:
+        network = self.make_network(n_columns=self.facts["scans"]["n_columns"])
+        assert isinstance(network, NNFDK)
+        network.set_scaling(**self.facts["scaling"])
+        self.network = network
+
+    def forward(self, features: Tensor) -> Tensor:
+        """Voxels' values (...) from their features (feature, ...)."""
+        return self.network(features)
+
+    # Application
+
+    def improve(self, source: Scan, grid: Grid, recon: Reconstruction) -> Volume:
+        warn_if_recon_changed(self, recon)
+        bank = self._filters_for(source)
+        warn_if_unlike(source, self.facts["scans"])
+        fdk = FDK(source.geometry, grid, bank, recon.backend, recon.memory, fdk_overhang(source))
+        network = copy.deepcopy(self.network)
+
+        def combine(volumes: Tensor) -> Tensor:  # on whichever device the back end works
+            return network.to(volumes.device).combine(volumes)
+
+        def read(start: int, stop: int) -> np.ndarray:
+            return fdk.slab(source.projections, start, stop, combine).numpy()
+
+        return Volume(grid, read, fdk.slab_depth(), name=source.name)
+
+    def _filters_for(self, scan: Scan) -> Tensor:
+        """The learned filters, resampled if need be so that they act alike on lengths in mm."""
+        trained, pixel = self.facts["scans"], pixel_at_axis(scan)
+        bank, ratio = self.network.filters().detach().cpu(), pixel / trained["pixel"]
+        found, learned = f"has pixels of {pixel:.4g} mm at the axis", f"{trained['pixel']:.4g} mm"
+        if differs(ratio, MOST_PIXEL_RATIO):
+            raise InputError(
+                f"{scan.name} {found}, too far from the model's {learned}. "
+                "Check its pixel size and distances, or train on scans like this one."
+            )
+        width = scan.geometry.n_columns * ratio / trained["n_columns"]
+        if width > SAME:  # offsets beyond the filters' ends count for nothing
+            finding = f"has a width of {scan.geometry.n_columns * pixel:.4g} mm at the axis"
+            warn(scan.name, finding, f"{trained['n_columns'] * trained['pixel']:.4g} mm")
+        if differs(ratio):
+            log.warning(
+                "%s %s; the model's filters were adapted from %s.", scan.name, found, learned
+            )
+            bank = torch.from_numpy(for_other_pixels(bank.double().numpy(), ratio)).float()
+        return bank
+
+    def compare(self, data: VoxelDataModule) -> Comparison:
+        return compare_with_hann(self, data)
+
+    # Training
+
+    def configure_optimizers(self) -> torch.optim.Optimizer:
+        if self.automatic_optimization:
+            return torch.optim.Adam(self.parameters(), self.lr or ADAM_LR)
+        return LevenbergMarquardt(self.parameters())
+
+    def lr_factor(self) -> float | None:
+        return super().lr_factor() if self.automatic_optimization else None
+
+    def loss(self, batch: dict[str, Any]) -> Tensor:
+        fdk, mask = batch["fdk"], batch["mask"]
+        fdk.filter = self.network.filters()
+        error = self.network.combine(fdk(batch["input"])) - batch["target"]
+        return (error[mask] / self.facts["data_range"]).square().sum() / mask.sum().clamp(min=1)
+
+    def training_step(self, batch: Batch, index: int) -> Tensor | None:
+        if self.automatic_optimization:
+            return super().training_step(batch, index)
+        network, optimizer = self.network, self.trainer.optimizers[0]
+        assert isinstance(optimizer, LevenbergMarquardt)
+        inputs, targets = (
+            network.scaled_inputs(batch["input"]),
+            network.scaled_targets(batch["target"]),
+        )
+        problem = VoxelFit(network, inputs, targets, self.trainer.strategy)
+        error = self.optimizers().step(problem=problem)  # type: ignore[union-attr, call-overload]
+        if optimizer.finished and not self.trainer.should_stop:
+            log.info("Levenberg-Marquardt has converged: %s.", optimizer.finished)
+            self.trainer.should_stop = True
+        # As `val/loss` is: the targets span half a unit.
+        loss = torch.tensor(4 * error / (len(targets) * self.trainer.world_size))
+        self.log_dict({"train/loss": loss, "train/damping": optimizer.param_groups[0]["damping"]})
+        return loss
+
+    def validation_step(self, batch: Batch, index: int) -> None:
+        self.scores.update(self(batch["input"][0])[None], batch["target"])
+        self.baseline_scores.update(batch["baseline"], batch["target"])
+        shown = {key: batch[f"picture_{key}"] for key in ("baseline", "target")}
+        prediction = self(batch["picture_input"][0])[None, None]
+        self.assess(prediction, shown | {"input": shown["baseline"]}, index)
+
+    def on_train_epoch_end(self) -> None:
+        # Drawing takes longer than a step, so the filters are shown ever more rarely.
+        trainer, epoch = self.trainer, self.current_epoch
+        is_due = epoch & (epoch + 1) == 0 or trainer.should_stop
+        if is_due and trainer.is_global_zero and isinstance(self.logger, TensorBoardLogger):
+            figure = filter_figure(self.network.filters().detach().cpu().numpy())
+            self.logger.experiment.add_figure("filters", figure, self.global_step, close=False)
+
+
+@dataclass(frozen=True)
+class VoxelFit:
+    """The least-squares problem over the voxels of all ranks, in the network's own units."""
+
+    network: NNFDK
+    inputs: Tensor
+    targets: Tensor
+    strategy: Strategy
+
+    def squared_error(self) -> float:
+        errors = [(t - self.network.respond(x)).square().sum() for x, t in self._blocks(8)]
+        return float(self._total(torch.stack(errors).double().sum()))
+
+    def normal_equations(self) -> tuple[Tensor, Tensor]:
+        size = sum(each.numel() for each in self.network.parameters())
+        sums = self.inputs.new_zeros(size + 1, size, dtype=torch.float64)
+        for inputs, targets in self._blocks(1):
+            outputs, jacobian = self.network.linearise(inputs)
+            sums[:-1] += jacobian @ jacobian.T
+            sums[-1] += jacobian @ (targets - outputs)
+        sums = self._total(sums)
+        return sums[:-1], sums[-1]
+
+    def _blocks(self, scale: int) -> list[tuple[Tensor, Tensor]]:
+        """Pieces that stay in a CPU's cache, and are short enough to sum in single precision."""
+        size = scale * (2**16 if self.inputs.is_cuda else 2**12 * torch.get_num_threads())
+        return list(zip(self.inputs.split(size, 1), self.targets.split(size), strict=True))
+
+    def _total(self, sums: Tensor) -> Tensor:
+        return self.strategy.reduce(sums, reduce_op="sum")
+
+
+def filter_figure(bank: np.ndarray) -> Figure:
+    """Each filter's middle taps, and its frequency response."""
+    figure = Figure(figsize=(8, 3))
+    taps, response = figure.subplots(1, 2)
+    reach = bank.shape[1] // 2
+    offsets = np.arange(-min(reach, 16), min(reach, 16) + 1)
+    taps.plot(offsets, bank[:, reach + offsets].T)
+    taps.set_title("taps, by offset in pixels")
+    spectra = np.fft.rfft(np.fft.ifftshift(bank, 1)).real
+    response.plot(np.fft.rfftfreq(bank.shape[1]), spectra.T)
+    response.set_title("response, by cycles a pixel")
+    return figure

@@ -1,0 +1,29 @@
+"""`experiment=postprocess`: a 2D network cleans Hann FDK, slice by slice."""
+
+from dataclasses import replace
+
+from tomosr.data.likeness import warn_if_other_voxels, warn_if_unlike
+from tomosr.data.postprocess import PostprocessDataModule
+from tomosr.geometry import Grid, Scan, Volume
+from tomosr.models.comparison import Comparison
+from tomosr.models.pair_scores import compare_with_hann, warn_if_recon_changed
+from tomosr.models.slabwise import SlabMethod
+from tomosr.recon.base import Reconstruction
+from tomosr.recon.fdk import FDKReconstruction
+
+
+class PostprocessModule(SlabMethod):
+    name = "postprocess"
+    residual = True
+
+    def improve(self, source: Scan, grid: Grid, recon: Reconstruction) -> Volume:
+        warn_if_recon_changed(self, recon)
+        warn_if_unlike(source, self.facts["scans"])
+        warn_if_other_voxels(source.name, grid, self.facts["voxel"])
+        hann = FDKReconstruction(filter="hann", backend=recon.backend, memory=recon.memory)
+        start = hann(source, grid)
+        result = self.slicewise(start, recon.memory)
+        return replace(result, slab=min(result.slab, start.slab), name=source.name)
+
+    def compare(self, data: PostprocessDataModule) -> Comparison:
+        return compare_with_hann(self, data)
