@@ -33,14 +33,18 @@ class Warp:
 
     def __init__(self, geometry: Geometry, turn: float, rows: slice = slice(None)) -> None:
         wanted = np.arange(geometry.n_rows)[rows]
-        down, along = seen_at(geometry, turn, wanted[:, None], np.arange(geometry.n_columns))
+        columns = np.arange(geometry.n_columns)
+        bands = np.array_split(wanted[:, None], -(-len(wanted) // 64))  # rays take much memory
+        down, along = np.hstack([seen_at(geometry, turn, band, columns) for band in bands])
         down = np.clip(down.round(6), 0, geometry.n_rows - 1)
         self.source = slice(int(down.min()), int(np.ceil(down.max())) + 1)
         x = (2 * along + 1) / geometry.n_columns - 1
         y = (2 * (down - self.source.start) + 1) / (self.source.stop - self.source.start) - 1
         self.grid = torch.from_numpy(np.stack([x, y], -1)).float()[None]
 
-    def __call__(self, views: np.ndarray) -> np.ndarray:
-        """(view, source row, column) to (view, row, column)."""
+    def __call__(self, views: np.ndarray, window: tuple[slice, ...] = ()) -> np.ndarray:
+        """(view, source row, column) to (view, row, column), or to a `window` of those."""
         images = torch.from_numpy(np.ascontiguousarray(views, np.float32))[None]
-        return F.grid_sample(images, self.grid, "bilinear", "border", False)[0].numpy()
+        return F.grid_sample(
+            images, self.grid[(slice(None), *window)], "bilinear", "border", False
+        )[0].numpy()

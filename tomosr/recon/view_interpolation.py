@@ -1,9 +1,10 @@
 """Filling in the views between measured ones, with no training."""
 
 from collections.abc import Callable
-from functools import lru_cache, partial
+from functools import lru_cache, partial, reduce
 
 import numpy as np
+import torch
 from scipy.ndimage import gaussian_filter1d
 
 from tomosr.geometry import Scan
@@ -40,7 +41,25 @@ def interpolate_views(scan: Scan, factor: int, method: str = "cubic") -> Scan:
     return filled(scan, factor, read_new, method)
 
 
-def polynomial_weights(sweep: Sweep, gaps: np.ndarray, fraction: float, reach: int) -> np.ndarray:
+def cubic_between(sinograms: torch.Tensor, factor: int) -> torch.Tensor:
+    """The cubic method on patches: (..., 1, view, column) to (..., factor - 1, gap, column)."""
+    n_views = sinograms.shape[-2]
+    weights = _patch_weights(n_views, factor)
+    padded = torch.nn.functional.pad(sinograms, (0, 0, 1, 1))
+    terms = (
+        sinograms.new_tensor(weights[..., i, None]) * padded[..., i : i + n_views - 1, :]
+        for i in range(4)
+    )
+    return reduce(torch.add, terms)
+
+
+@lru_cache(16)
+def _patch_weights(n_views: int, factor: int) -> np.ndarray:
+    sweep, gaps = Sweep(n_views, 1, None), np.arange(n_views - 1)
+    return np.stack([_lagrange_weights(sweep, gaps, part / factor, 2) for part in range(1, factor)])
+
+
+def _lagrange_weights(sweep: Sweep, gaps: np.ndarray, fraction: float, reach: int) -> np.ndarray:
     """Lagrange weights (gap, view) of the `reach` views on each side, as far as they exist."""
     nodes = np.arange(1 - reach, reach + 1)
     places = gaps[:, None] + nodes
@@ -71,7 +90,7 @@ def _read_around(scan: Scan, sweep: Sweep, gaps: np.ndarray, reach: int, rows: s
 def _polynomial(
     scan: Scan, sweep: Sweep, reach: int, gaps: np.ndarray, fraction: float, rows: slice
 ) -> np.ndarray:
-    weights = polynomial_weights(sweep, gaps, fraction, reach)
+    weights = _lagrange_weights(sweep, gaps, fraction, reach)
     return np.einsum("gn,ngrc->grc", weights, _read_around(scan, sweep, gaps, reach, rows))
 
 

@@ -1,0 +1,109 @@
+"""Sinogram patches for UDNN: some measured rows, and the rows between them."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import torch
+
+from tomosr.data.base import Sample, ScanSource
+from tomosr.data.dense_scans import DenseScans, spread, typical_error
+from tomosr.data.slab_pairs import random_start
+from tomosr.geometry import Scan
+from tomosr.recon.base import Reconstruction
+from tomosr.recon.view_interpolation import cubic_between
+from tomosr.simulate.base import Phantom
+from tomosr.simulate.pin import Pin
+from tomosr.support.errors import check_whole
+
+VALIDATION_PATCHES = 48
+
+
+class PatchDataModule(DenseScans):
+    """Inputs are (1, views, columns) and targets (factor - 1, views - 1, columns).
+
+    Both are line integrals. conf/data/udnn.yaml explains the arguments.
+    """
+
+    factors = (2, 4)
+    default_phantom = Pin
+    training_objects = 2
+
+    def __init__(
+        self,
+        scans: ScanSource | Sequence[ScanSource] | None = None,
+        every: int = 4,
+        factor: int = 2,
+        views: int = 16,
+        columns: int | None = 96,
+        *,
+        batch_size: int = 8,
+        steps_per_epoch: int = 800,
+        phantom: Phantom | None = None,
+        recon: Reconstruction | None = None,
+        seed: int = 0,
+    ) -> None:
+        super().__init__(
+            *(scans, every, factor),
+            batch_size=batch_size,
+            steps_per_epoch=steps_per_epoch,
+            phantom=phantom,
+            recon=recon,
+            seed=seed,
+        )
+        check_whole("data.views", views, 2)
+        if columns is not None:
+            check_whole("data.columns", columns)
+        self.views, self.columns = views, columns
+
+    def patch_views(self) -> int:
+        return self.views
+
+    def some_rows(self, scan: Scan, count: int) -> list[Scan]:
+        stride = math.ceil(scan.geometry.n_rows / count)
+        return [scan.select(rows=slice(stride // 2, None, stride))]
+
+    def scaling(self) -> dict[str, Any]:
+        samples = self._spread_over(self.training)
+        inputs = np.concatenate([each["input"].ravel() for each in samples], dtype=float)
+        error = typical_error(samples)
+        scaling = {"mean": float(inputs.mean()), "std": max(float(inputs.std()), error)}
+        return scaling | {"cubic_error": error, "views": self.views}
+
+    def draw(self, rng: np.random.Generator) -> Sample:
+        scan = self.training[rng.integers(len(self.training))]
+        n_views, n_rows, n_columns = scan.geometry.shape
+        width = min(self.columns or n_columns, *(each.geometry.n_columns for each in self.training))
+        first = rng.integers(n_views - (self.views - 1) * self.every)
+        left = random_start(rng, n_columns, width)
+        patch = self._patch(scan, first, self.views, rng.integers(n_rows))[:, left : left + width]
+        # Mirrored or reversed, a sinogram is still one; so the model suits either way of turning.
+        return self._sample(np.flip(patch, tuple(np.flatnonzero(rng.integers(2, size=2)))))
+
+    def held_out(self) -> Sequence[Sample]:
+        return self._spread_over(self.validation)
+
+    def _spread_over(self, scans: list[Scan]) -> list[Sample]:
+        """Full-width patches from all over these scans, each with its cubic `baseline`."""
+        samples = []
+        for scan in scans:
+            n_views, n_rows, _ = scan.geometry.shape
+            views = min(self.views, (n_views - 1) // self.every + 1)
+            starts = n_views - (views - 1) * self.every
+            count = min(max(1, VALIDATION_PATCHES // len(scans)), n_rows * starts)
+            rows = spread(n_rows * count, count) // count
+            firsts = np.random.default_rng(0).permutation(count) % starts * max(starts // count, 1)
+            for row, first in zip(rows, firsts, strict=True):
+                sample = self._sample(self._patch(scan, first, views, row))
+                baseline = cubic_between(torch.from_numpy(sample["input"]), self.factor).numpy()
+                samples.append(sample | {"baseline": baseline})
+        return samples
+
+    def _patch(self, scan: Scan, first: Any, views: int, row: Any) -> np.ndarray:
+        last = first + (views - 1) * self.every
+        return scan.projections[first : last + 1 : self.every // self.factor, row]
+
+    def _sample(self, patch: np.ndarray) -> dict[str, np.ndarray]:
+        between = [patch[part :: self.factor] for part in range(1, self.factor)]
+        return {"input": patch[None, :: self.factor].copy(), "target": np.stack(between)}
