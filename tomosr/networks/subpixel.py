@@ -1,0 +1,113 @@
+"""A network that works on the coarse grid, and emits a block of fine voxels for each of its own."""
+
+import math
+from collections.abc import Sequence
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor, nn
+
+from tomosr.networks.base import Network
+from tomosr.networks.checks import check_counts
+from tomosr.support.errors import InputError
+
+CUBIC_REACH = 2
+BEND_RATE = 4  # lets the output curve bend fully within a few hundred of Adam's steps
+
+
+class SubPixel(Network):
+    """(batch, in_channels, z, y, x) to (batch, out_channels, z, y, x), `scale` times as fine.
+
+    Nothing is padded: the result lacks `margin` input voxels at each end of each axis. A `flat`
+    network treats each slice alone. Untrained, it is cubic interpolation of the first channels.
+
+    The result passes through a learned curve that may flatten below and above two grey `levels`.
+    With it the convolutions need only place an edge, and not also draw the plateau on each side.
+    """
+
+    suits_bfloat16 = True
+
+    def __init__(
+        self,
+        in_channels: int = 1,
+        out_channels: int = 1,
+        scale: Sequence[int] = (4, 4, 4),
+        flat: bool = False,
+        levels: Sequence[float] = (-1.0, 1.0),
+        width: int = 32,
+        depth: int = 4,
+    ) -> None:
+        super().__init__()
+        check_counts(in_channels=in_channels, out_channels=out_channels, width=width, depth=depth)
+        self.in_channels, self.out_channels, self.scale = in_channels, out_channels, tuple(scale)
+        self.reach = depth + 1
+        self.margin = (0 if flat else self.reach, self.reach, self.reach)
+        kernel, emitted = (1 if flat else 3, 3, 3), out_channels * math.prod(scale)
+        self.first = nn.Conv3d(in_channels, width, kernel)
+        self.body = nn.ModuleList(nn.Conv3d(width, width, kernel) for _ in range(depth))
+        self.widen = nn.Linear(width, 4 * width)
+        self.emit = nn.Linear(4 * width, emitted)
+        nn.init.zeros_(self.emit.weight)
+        nn.init.zeros_(self.emit.bias)
+        self.levels = nn.Parameter(torch.tensor(levels))
+        self.bends = nn.Parameter(torch.zeros(2))
+        self.floats_per_pixel = 8 * width + 5 * emitted
+
+    def forward(self, volumes: Tensor) -> Tensor:
+        self._check(volumes)
+        features = self.first(volumes)
+        for layer in self.body:
+            features = layer(features.relu()) + pared(features, [min(m, 1) for m in self.margin])
+        blocks = self.emit(self.widen(features.movedim(1, -1)).relu_())
+        with torch.autocast(volumes.device.type, enabled=False):
+            fine = self._interpolated(volumes[:, : self.out_channels])
+            fine = fine.add_(self._shuffled(blocks))
+            (low, high), (below, above) = self.levels, BEND_RATE * self.bends
+            bent = torch.addcmul(fine, below, (low - fine).relu_())
+            return bent.addcmul_(-above, (fine - high).relu_())
+
+    def _shuffled(self, blocks: Tensor) -> Tensor:
+        batch, *shape, _ = blocks.shape
+        blocks = blocks.view(batch, *shape, self.out_channels, *self.scale)
+        sizes = (size * k for size, k in zip(shape, self.scale, strict=True))
+        return blocks.permute(0, 4, 1, 5, 2, 6, 3, 7).reshape(batch, self.out_channels, *sizes)
+
+    def _interpolated(self, volumes: Tensor) -> Tensor:
+        volumes = pared(volumes, [max(each - CUBIC_REACH, 0) for each in self.margin]).contiguous()
+        depth, height, width = volumes.shape[2:]
+        volumes = volumes @ _cubic(width, self.scale[2], volumes).T
+        volumes = _cubic(height, self.scale[1], volumes) @ volumes
+        if not self.margin[0]:
+            return volumes.repeat_interleave(self.scale[0], 2)
+        slices = _cubic(depth, self.scale[0], volumes) @ volumes.flatten(3)
+        return slices.unflatten(3, volumes.shape[3:])
+
+    def _check(self, volumes: Tensor) -> None:
+        least = [2 * each + 1 for each in self.margin]
+        shape = tuple(volumes.shape)
+        if (
+            len(shape) != 5
+            or shape[1] != self.in_channels
+            or any(map(int.__lt__, shape[2:], least))
+        ):
+            raise InputError(
+                f"This network takes volumes of shape (batch, {self.in_channels}, z, y, x), with "
+                f"(z, y, x) at least {tuple(least)}, but got {shape}."
+            )
+
+
+def pared(volumes: Tensor, margin: Sequence[int]) -> Tensor:
+    """Less `margin` voxels at each end of the last three axes."""
+    sizes = volumes.shape[-3:]
+    return volumes[(..., *(slice(m, size - m) for m, size in zip(margin, sizes, strict=True)))]
+
+
+def _cubic(size: int, factor: int, like: Tensor) -> Tensor:
+    """(fine, coarse): Keys' cell-centred interpolation, within `CUBIC_REACH` of neither end."""
+    coarse = torch.arange(size, device=like.device)
+    fine = torch.arange(CUBIC_REACH * factor, (size - CUBIC_REACH) * factor, device=like.device)
+    # Whole numbers until the division, so that a voxel gets the same weights in every tile.
+    distance = (2 * fine[:, None] + 1 - factor * (2 * coarse + 1)).abs().to(like) / (2 * factor)
+    near = (1.5 * distance - 2.5) * distance**2 + 1
+    far = -0.5 * (distance - 1) * F.relu(2 - distance) ** 2
+    return torch.where(distance < 1, near, far)

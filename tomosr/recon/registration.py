@@ -1,0 +1,214 @@
+"""Finding where a zoom really was, by matching a coarse view of it to the overview."""
+
+import logging
+from dataclasses import replace
+from functools import lru_cache
+
+import numpy as np
+from scipy import ndimage
+from scipy.linalg import orth
+from scipy.optimize import least_squares
+from scipy.signal import correlate
+
+from tomosr.geometry import Volume
+from tomosr.recon.placement import Placement, shading_terms
+from tomosr.support.errors import InputError
+
+log = logging.getLogger(__name__)
+
+SEARCH = 8  # overview voxels each way
+MARGIN = SEARCH + 4  # by which the overview's window must exceed the preview on every side
+LEAST_MATCH = 0.7
+MOST_TURN, MOST_STRETCH = np.radians(6), 0.1
+MOST_POINTS = 12_000
+
+# The unknowns, each in overview voxels: the shift, the rotation and the stretch as they move the
+# region's rim, and the blur that the overview has and the preview lacks, as a variance.
+SHIFT, TURN, STRETCH, BLUR = slice(0, 3), slice(3, 6), 6, 7
+
+
+def register(preview: Volume, mask: np.ndarray, overview: Volume, beam: str | None) -> Placement:
+    """`preview` is the zoom on the overview's voxels, and good within the (y, x) `mask`.
+
+    `beam` is None if the zoom came as a volume. What noise alone could explain is left uncorrected.
+    """
+    free = np.ones(8, bool)
+    free[[4, 5]] = beam != "fan" and overview.grid.shape[0] > 1  # flat fans cannot lean
+    free[0] = overview.grid.shape[0] > 1
+    pair = _Pair(preview, mask, overview)
+    found = np.zeros(8)
+    # A large region is matched blurred at first, as a slight turn moves its rim by many voxels.
+    for level in range(max(round(np.log2(pair.radius / 32)), 0), -1, -1):
+        match = _Match(pair, 2.0**level)
+        if not found.any():
+            found = match.first_fit(free)
+        found = match.fit(found, free)
+    match = _Match(pair, 1.0, found[BLUR])
+    found = match.fit(found, free)
+    score = max(1 - match.misfit(found), match.match_beyond_noise(found))
+    if score < LEAST_MATCH:
+        raise InputError(
+            f"{preview.name} does not match the overview within {SEARCH} voxels of its position: "
+            f"their correlation is {score:.2f}, and {LEAST_MATCH} is needed. Check its position, "
+            "center and angles, or set data.register=false to use it as it is."
+        )
+    free &= match.significant(found)
+    found = match.fit(np.where(free, found, 0), free)
+    placement = pair.placement(found)
+    # A scan reconstructed too small has its attenuation packed into too little space.
+    gain = match.gain(found, packing=placement.scale if beam else 1.0)
+    return replace(placement, gain=gain, match=1 - match.misfit(found))
+
+
+class _Pair:
+    def __init__(self, preview: Volume, mask: np.ndarray, overview: Volume) -> None:
+        self.zoom, self.overview = (each.load().astype(float) for each in (preview, overview))
+        self.grid, self.voxel = preview.grid, np.array(preview.grid.voxel_size)
+        self.mask = np.broadcast_to(mask, self.zoom.shape)
+        self.margin = (np.array(self.overview.shape) - self.zoom.shape) // 2
+        self.radius = max(mask.shape) / 2
+        # Too few slices cannot be smoothed or pared along z.
+        self.axes = np.array([len(self.zoom) >= 8, True, True])
+
+    def placement(self, unknowns: np.ndarray) -> Placement:
+        shift, turn = unknowns[SHIFT] * self.voxel, unknowns[TURN] / self.radius
+        stretch = 1 + unknowns[STRETCH] / self.radius
+        return Placement(np.array(self.grid.center), shift, turn, stretch)
+
+    def in_overview(self, voxels: np.ndarray, unknowns: np.ndarray) -> np.ndarray:
+        """Indices into the overview's window, (axis, point), for the preview's (point, axis)."""
+        first = self.grid.corner + self.voxel / 2
+        points = self.placement(unknowns).to_overview(first + voxels * self.voxel)
+        return ((points - first) / self.voxel + self.margin).T
+
+    def smoothed(self, array: np.ndarray, sigma: float) -> np.ndarray:
+        return ndimage.gaussian_filter(array, sigma * self.axes, mode="nearest")
+
+
+class _Match:
+    """How well the two agree at a sample of points, once smoothed and freed of shading."""
+
+    def __init__(self, pair: _Pair, sigma: float, blur: float = 0.0) -> None:
+        self.pair, self.sigma = pair, sigma
+        self.smooth_overview = pair.smoothed(pair.overview, sigma)
+        self.spline = ndimage.spline_filter(self.smooth_overview, mode="nearest")
+        self.zoom_values = lru_cache(2)(self._zoom_values)
+        for rim in range(round(1.5 * np.sqrt(sigma**2 + blur)), -1, -1):
+            self.mask = ndimage.minimum_filter(pair.mask, 2 * rim * pair.axes + 1, mode="constant")
+            if self.mask.sum() >= pair.mask.sum() / 3:
+                break
+        voxels = np.argwhere(self.mask)
+        self.cells = len(voxels) / (3.5 * sigma) ** pair.axes.sum()  # independent ones, for noise
+        self.voxels = np.random.default_rng(0).permutation(voxels)[:MOST_POINTS]
+        self.shading = orth(shading_terms(self.voxels))
+
+    def first_fit(self, free: np.ndarray) -> np.ndarray:
+        """From the stated position, unless the best whole shift leads somewhere clearly better."""
+        start = np.zeros(8)
+        near = self.fit(start, free)
+        start[SHIFT] = self._best_whole_shift()
+        if np.abs(start[SHIFT] - near[SHIFT]).max() <= 1:
+            return near
+        far = self.fit(start, free)
+        return far if self._is_worse(near, far) else near
+
+    def fit(self, start: np.ndarray, free: np.ndarray) -> np.ndarray:
+        def filled(values: np.ndarray) -> np.ndarray:
+            unknowns = start.copy()
+            unknowns[free] = values
+            return unknowns
+
+        if not free.any():
+            return start
+        turn, stretch = np.multiply([MOST_TURN, MOST_STRETCH], self.pair.radius)
+        high = np.array([*[SEARCH + 1] * 3, *[turn] * 3, stretch, 25])
+        low = np.append(-high[:BLUR], -0.5)
+        result = least_squares(
+            lambda values: self._residual(filled(values)),
+            start[free],
+            bounds=(low[free], high[free]),
+            method="dogbox",
+            ftol=1e-3,
+            max_nfev=20,
+        )
+        return filled(result.x)
+
+    def misfit(self, unknowns: np.ndarray) -> float:
+        """One minus the correlation."""
+        a, b = self._values(unknowns)
+        return float(1 - _unit(a) @ _unit(b))
+
+    def significant(self, unknowns: np.ndarray) -> np.ndarray:
+        without = unknowns * (1 - np.eye(len(unknowns)))
+        return np.array([self._is_worse(each, unknowns) for each in without]) & (
+            np.abs(unknowns) > 0.04
+        )
+
+    def gain(self, unknowns: np.ndarray, packing: float) -> float:
+        """With noise in both, it lies between the two regressions' slopes; 1 is kept if it fits."""
+        a, b = self._values(unknowns)
+        if a @ b <= 0:
+            return 1.0
+        least, most = packing * (a @ b) / (b @ b), packing * (a @ a) / (a @ b)
+        return 1.0 if 0.98 * least <= 1 <= 1.02 * most else float(np.sqrt(least * most))
+
+    def match_beyond_noise(self, unknowns: np.ndarray) -> float:
+        """The correlation of structure alone, from voxels too far apart to share noise."""
+        pair = self.pair
+        zoom = pair.smoothed(pair.zoom, np.sqrt(max(unknowns[BLUR], 0)))
+
+        def both(voxels: np.ndarray) -> np.ndarray:
+            voxels = np.minimum(voxels, np.array(zoom.shape) - 1)
+            where = pair.in_overview(voxels, unknowns)
+            a = ndimage.map_coordinates(pair.overview, where, order=1, mode="nearest")
+            return np.stack([_unit(self._detail(each)) for each in (a, zoom[tuple(voxels.T)])])
+
+        steps = np.eye(3, dtype=int)[pair.axes]
+        lagged = both(self.voxels - steps[0]) @ both(self.voxels + steps[0]).T
+        for step in steps[1:]:
+            lagged += both(self.voxels - step) @ both(self.voxels + step).T
+        own = np.diag(lagged) / len(steps)
+        if own.min() < 2 / np.sqrt(len(self.voxels)):
+            return 0.0
+        return float((lagged[0, 1] + lagged[1, 0]) / 2 / len(steps) / np.sqrt(own.prod()))
+
+    def _is_worse(self, these: np.ndarray, best: np.ndarray) -> bool:
+        """By more than the chance correlation of noise, or of artefacts, would account for."""
+        chance = np.clip(4 / np.sqrt(self.cells), 0.05, 0.5)
+        return self.misfit(these) > (1 + chance) * self.misfit(best)
+
+    def _best_whole_shift(self) -> np.ndarray:
+        zoom = self.pair.smoothed(self.pair.zoom, self.sigma)
+        detail, weights = np.zeros(zoom.shape), np.zeros(zoom.shape)
+        detail[tuple(self.voxels.T)], weights[tuple(self.voxels.T)] = self.zoom_values(0.0), 1
+        reach = np.minimum(self.pair.margin, SEARCH)
+        spare = self.pair.margin - reach
+        overview = self.smooth_overview[tuple(map(slice, spare, self.spline.shape - spare))]
+        overview = overview - overview.mean()
+        products, sums, squares = (
+            correlate(a, b, "valid", "fft")
+            for a, b in ((overview, detail), (overview, weights), (overview**2, weights))
+        )
+        variances = squares - sums**2 / len(self.voxels)
+        scores = products / np.sqrt(np.maximum(variances, 1e-6 * variances.max() + 1e-300))
+        return np.unravel_index(scores.argmax(), scores.shape) - reach
+
+    def _residual(self, unknowns: np.ndarray) -> np.ndarray:
+        a, b = self._values(unknowns)
+        return _unit(a) - _unit(b)
+
+    def _values(self, unknowns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        where = self.pair.in_overview(self.voxels, unknowns)
+        overview = ndimage.map_coordinates(self.spline, where, prefilter=False, mode="nearest")
+        return self._detail(overview), self.zoom_values(unknowns[BLUR])
+
+    def _zoom_values(self, blur: float) -> np.ndarray:
+        zoom = self.pair.smoothed(self.pair.zoom, np.sqrt(self.sigma**2 + blur))
+        return self._detail(zoom[tuple(self.voxels.T)])
+
+    def _detail(self, values: np.ndarray) -> np.ndarray:
+        return values - self.shading @ (self.shading.T @ values)
+
+
+def _unit(values: np.ndarray) -> np.ndarray:
+    return values / (np.linalg.norm(values) or 1)
