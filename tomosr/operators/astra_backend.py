@@ -15,7 +15,7 @@ import torch
 from torch import Tensor
 
 from tomosr.geometry import Geometry, Grid
-from tomosr.operators.backend import batches, uses_astra
+from tomosr.operators.backend import Pieces, batches, joined, uses_astra
 
 _TEXTURE_LIMIT = 2048  # views or slices in one call
 
@@ -98,8 +98,8 @@ class AstraBackend:
                     images += (shadow.transpose(0, 1) * scale).to(images.device)
         return result
 
-    def add_transpose(self, packed: Tensor, projections: Tensor, views: slice) -> None:
-        geometry = self.geometry.select(views)
+    def add_transpose(self, packed: Tensor, projections: Pieces, views: slice) -> None:
+        geometry, projections = self.geometry.select(views), joined(projections)
         for some in self._view_chunks(geometry):
             part = geometry.select(some)
             scale = self._per_view(part) if self._interpolate else 1 / _cosines(part, self._gpu)

@@ -1,6 +1,6 @@
 """What a back end offers the operators, and how one is chosen."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any, Protocol
 
 import torch
@@ -10,14 +10,14 @@ from tomosr.support.errors import InputError, check_choice
 
 BACKENDS = ("auto", "cpu", "astra")
 Linear = Callable[[Tensor], Tensor]
+Pieces = Tensor | Iterable[Tensor]  # projections, whole or a few views at a time
 
 
 class Backend(Protocol):
     """Projects float32 tensors on `device`. Volumes are packed in an order of its own choosing.
 
     Volumes are (channel, z, y, x) and projections (channel, view, row, column). Packed volumes
-    have their channels on axis 1, and take elementwise arithmetic; only
-    those made by `zeros` or `pack` may be projected.
+    have their channels on axis 1, and take elementwise arithmetic.
     """
 
     device: torch.device
@@ -30,7 +30,7 @@ class Backend(Protocol):
 
     def project(self, packed: Tensor, views: slice) -> Tensor: ...
 
-    def add_transpose(self, packed: Tensor, projections: Tensor, views: slice) -> None: ...
+    def add_transpose(self, packed: Tensor, projections: Pieces, views: slice) -> None: ...
 
 
 def uses_astra(backend: str) -> bool:
@@ -59,6 +59,10 @@ def batches(count: int, size: float) -> list[slice]:
     """`range(count)` in nearly equal slices of at most `size`, and at least 1."""
     parts = -(-count // max(int(size), 1))
     return [slice(count * part // parts, count * (part + 1) // parts) for part in range(parts)]
+
+
+def joined(projections: Pieces) -> Tensor:
+    return projections if isinstance(projections, Tensor) else torch.cat(list(projections), 1)
 
 
 def as_batch(values: Any, shape: tuple[int, ...], what: str) -> tuple[Tensor, tuple[int, ...]]:

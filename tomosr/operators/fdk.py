@@ -9,7 +9,15 @@ import torch
 from torch import Tensor, nn
 
 from tomosr.geometry import Geometry, Grid
-from tomosr.operators.backend import BACKENDS, Backend, LinearMap, as_batch, batches, uses_astra
+from tomosr.operators.backend import (
+    BACKENDS,
+    Backend,
+    LinearMap,
+    as_batch,
+    batches,
+    joined,
+    uses_astra,
+)
 from tomosr.operators.cpu.backend import Kernels
 from tomosr.operators.cpu.lanes import LANES
 from tomosr.operators.fdk_views import FilteredViews, ViewPlan
@@ -63,6 +71,8 @@ class FDK(nn.Module):
             self.filter = filter
         else:
             self.register_buffer("filter", filter)
+        if np.shape(overhang) not in ((), (2,)) or not all(0 <= x <= 4 for x in np.ravel(overhang)):
+            raise InputError(f"overhang={overhang} must be one or two numbers from 0 to 4.")
         self._memory = budget(memory)
         self._plan = ViewPlan(geometry, grid, isinstance(filter, str), overhang)
         warn_of_short_arc(geometry)
@@ -102,10 +112,12 @@ class FDK(nn.Module):
 
     def at(self, projections: Any, voxels: Any) -> Tensor:
         """As `slab`, but only at `voxels`, which is (voxel, zyx) indices. Gives ([F,] voxel)."""
-        z, y, x = torch.as_tensor(voxels).cpu().numpy().T
-        if not len(z):
+        voxels = torch.as_tensor(voxels).cpu().numpy()
+        if voxels.shape[1:] != (3,) or (voxels < 0).any() or (voxels >= self.grid.shape).any():
+            raise InputError(f"voxels must be rows of (z, y, x) indices into {self.grid.shape}.")
+        if not len(voxels):
             return torch.empty(*self._bank_shape, 0)
-        np.ravel_multi_index((z, y, x), self.grid.shape)  # refuses voxels outside the grid
+        z, y, x = voxels.T
         grid = self.grid.slab(z.min(), z.max() + 1)
         views = FilteredViews(self._plan, grid, self.filter)
         listed = np.ravel_multi_index((z - z.min(), y, x), grid.shape)
@@ -190,7 +202,7 @@ class FDK(nn.Module):
                 filtered[:, some] = engine.project(packed, some)
             return filtered
 
-        filtered = views(stacks.to(engine.device, torch.float32), slice(0, stacks.shape[1]))
+        filtered = joined(views(stacks.to(engine.device, torch.float32), slice(0, None)))
         return LinearMap.apply(filtered, back_project, transpose, engine.device)
 
 

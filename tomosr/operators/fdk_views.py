@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
@@ -13,6 +14,7 @@ from torch.nn.functional import avg_pool2d
 from tomosr.geometry import Geometry, Grid
 from tomosr.operators import detector, redundancy
 from tomosr.operators.backend import batches
+from tomosr.operators.cpu.bicubic import warp_bicubic
 from tomosr.operators.filters import row_filter
 from tomosr.support.errors import InputError
 
@@ -60,17 +62,15 @@ class FilteredViews:
         wanted = range(columns.start + before, columns.stop + before)
         self._convolve = row_filter(taps, self._width, wanted)
 
-    def __call__(self, images: Tensor, views: slice) -> Tensor:
+    def __call__(self, images: Tensor, views: slice) -> Iterator[Tensor]:
         """Filter (channel, view, `rows`, column), a few views at a time to stay in the cache."""
         size = _CACHE_BYTES * torch.get_num_threads() / (4 * len(self._rows) * self._width)
         size = math.inf if images.is_cuda else size / len(images)
         groups = batches(images.shape[1], min(size, images.shape[1]))
         pieces = images.split([group.stop - group.start for group in groups], 1)
-        done = []
         for group, piece in zip(groups, pieces, strict=True):
             some = slice(views.start + group.start, views.start + group.stop)
-            done.append(self._convolve(self._extended(self._weighted(piece, some))))
-        return torch.cat(done, 1)
+            yield self._convolve(self._extended(self._weighted(piece, some)))
 
     def _weighted(self, images: Tensor, views: slice) -> Tensor:
         plan, rows = self._plan, self._rows
@@ -78,7 +78,11 @@ class FilteredViews:
             images = avg_pool2d(images, plan.bins)
         if plan.maps is not None:
             maps = _moved(-self._binned_rows.start) @ plan.maps[views] @ _moved(rows.start)
-            images = detector.warp(images, maps, (len(rows), plan.upright.n_columns), "bicubic")
+            shape = len(rows), plan.upright.n_columns
+            if images.is_cpu and not images.requires_grad:
+                images = warp_bicubic(images, maps, shape)
+            else:
+                images = detector.warp(images, maps, shape, "bicubic")
         weights, level, rise = (
             (each[views] if len(each) > 1 else each).to(images.device)
             for each in (plan.weights, *plan.lengths)

@@ -82,7 +82,7 @@ def _along_arc(angles: np.ndarray) -> tuple[np.ndarray, float]:
     """How far along the scanned arc each view is, and the arc's length."""
     distinct, gaps, which = _gaps(angles, 2 * np.pi)
     along = (distinct - np.roll(distinct, -1)[gaps.argmax()]) % (2 * np.pi)
-    step = _usual_gap(gaps) if len(gaps) > 1 else 0
+    step = _usual_gap(gaps) if len(gaps) > 1 else 1e-3
     return along[which] + step / 2, along.max() + step
 
 

@@ -8,12 +8,18 @@ from torch import Tensor
 
 from tomosr.geometry import Geometry, Grid
 from tomosr.operators import detector
-from tomosr.operators.backend import batches
+from tomosr.operators.backend import Pieces, batches, joined
+from tomosr.operators.cpu import pencil_kernels, slice_kernels, voxel_kernels
 from tomosr.operators.cpu.lanes import LANES
-from tomosr.operators.cpu.pencil_kernels import scratch_size, sweep_pencils
-from tomosr.operators.cpu.pencils import ListedPencils, Pencils, round_up, spans
-from tomosr.operators.cpu.slice_kernels import sweep_slice
-from tomosr.operators.cpu.voxel_kernels import sweep_voxels
+from tomosr.operators.cpu.pencils import (
+    ListedPencils,
+    Pencils,
+    aligned_zeros,
+    has_room,
+    pencil_length,
+    round_up,
+    spans,
+)
 from tomosr.operators.threads import thread_map
 
 
@@ -34,16 +40,20 @@ class Kernels:
         interpolate: bool = False,
         steep: bool = False,
     ) -> None:
-        self.geometry, self._flat = geometry, geometry.is_2d
-        self._sweep = sweep_slice if self._flat else sweep_voxels if steep else sweep_pencils
-        self._n_rows = 1 if self._flat else round_up(geometry.n_rows, LANES)
-        self._matrices = np.ascontiguousarray(
-            detector.matrices(geometry, grid.center[::-1]), np.float32
+        module: Any = (
+            slice_kernels if geometry.is_2d else voxel_kernels if steep else pencil_kernels
+        )
+        length = pencil_length(grid, voxels) if module is pencil_kernels else 1
+        self._pencils = (
+            Pencils(grid, length) if voxels is None else ListedPencils(grid, length, voxels)
         )
         self._options = tuple(map(np.float32, grid.voxel_size)), interpolate
-        self._pencils = (
-            Pencils(grid, self._flat) if voxels is None else ListedPencils(grid, self._flat, voxels)
-        )
+        self._cast, self._collect = module.cast, module.collect
+        self._scratch_size = module.scratch_size
+        self.geometry = geometry
+        self._n_rows = geometry.n_rows if length == 1 else round_up(geometry.n_rows, LANES)
+        matrices = detector.matrices(geometry, grid.center[::-1])
+        self._matrices = np.ascontiguousarray(matrices, np.float32)
 
     def zeros(self, n_channels: int) -> Tensor:
         return self._pencils.zeros(n_channels)
@@ -55,45 +65,39 @@ class Kernels:
         return self._pencils.unpack(packed)
 
     def project(self, packed: Tensor, views: slice) -> Tensor:
-        if self._flat and packed.shape[1] > 1:
-            return torch.cat([self.project(one.contiguous(), views) for one in packed.split(1, 1)])
+        if not has_room(packed):
+            packed = aligned_zeros(*packed.shape).copy_(packed)
         matrices, threads = self._matrices[views], torch.get_num_threads()
         # Threads take views; if those are too few, they also take pencils and sum their shadows.
         groups = batches(len(matrices), min(len(matrices) / threads, 8))
-        parts = spans(len(packed), LANES, max(threads // len(groups), 1)) or [(0, 0)]
+        parts = spans(len(self._pencils), LANES, max(threads // len(groups), 1)) or [(0, 0)]
         shape = len(parts), len(matrices), self.geometry.n_columns, packed.shape[1], self._n_rows
-        images = packed.new_zeros(shape)
+        images = aligned_zeros(*shape)
         jobs = [
             (*span, image[some], matrices[some])
             for span, image in zip(parts, images.numpy(), strict=True)
             for some in groups
         ]
-        self._run(packed, jobs, forward=True)
+        self._run(self._cast, packed, jobs)
         total = images[0] if len(parts) == 1 else images.sum(0)
         return total[..., : self.geometry.n_rows].permute(2, 0, 3, 1)
 
-    def add_transpose(self, packed: Tensor, projections: Tensor, views: slice) -> None:
-        if self._flat and packed.shape[1] > 1:
-            for channel, one in zip(packed.split(1, 1), projections.split(1), strict=True):
-                alone = self.zeros(1)
-                self.add_transpose(alone, one, views)
-                channel += alone
-            return
-        n_channels, n_views, n_rows, n_columns = projections.shape
-        images = packed.new_empty(n_views, n_columns, n_channels, self._n_rows)
-        images[..., :n_rows] = projections.permute(1, 3, 0, 2)
-        images[..., n_rows:] = 0
-        jobs = [(*span, images.numpy(), self._matrices[views]) for span in spans(len(packed), 256)]
-        self._run(packed, jobs, forward=False)
+    def add_transpose(self, packed: Tensor, projections: Pieces, views: slice) -> None:
+        matrices, (_, n_rows, n_columns) = self._matrices[views], self.geometry.shape
+        images = aligned_zeros(len(matrices), n_columns, packed.shape[1], self._n_rows)
+        done = 0
+        for piece in [projections] if isinstance(projections, Tensor) else projections:
+            images[done : done + piece.shape[1], ..., :n_rows] = piece.permute(1, 3, 0, 2)
+            done += piece.shape[1]
+        parts = spans(len(self._pencils), LANES)
+        self._run(self._collect, packed, [(*span, images.numpy(), matrices) for span in parts])
 
-    def _run(self, packed: Tensor, jobs: list[Any], forward: bool) -> None:
+    def _run(self, sweep: Any, packed: Tensor, jobs: list[Any]) -> None:
         values, positions = packed.numpy(), self._pencils.positions
-        size = scratch_size(self.geometry.n_columns, packed.shape[1], self._n_rows)
+        size = self._scratch_size(self.geometry.n_columns, self._n_rows, *packed.shape[1:])
 
         def run(job: Any) -> None:
-            spare = np.zeros(size + LANES, np.float32)
-            scratch = spare[-spare.ctypes.data // 4 % LANES :]  # aligned to a whole vector
-            self._sweep(values, positions, *job, *self._options, forward, scratch)
+            sweep(values, positions, *job, *self._options, aligned_zeros(size).numpy())
 
         thread_map(run, jobs)
 
@@ -117,7 +121,8 @@ class CpuProjector(Kernels):
             return images
         return detector.warp(images, self._maps[views], self._shape, "bilinear")
 
-    def add_transpose(self, packed: Tensor, projections: Tensor, views: slice) -> None:
+    def add_transpose(self, packed: Tensor, projections: Pieces, views: slice) -> None:
+        projections = joined(projections)
         if self._maps is not None:
             shape = self.geometry.n_rows, self.geometry.n_columns
             projections = detector.warp_transpose(projections, self._maps[views], shape)

@@ -13,6 +13,9 @@ from tomosr.operators.cpu.lanes import absolute, filled, inlined, sqrt
 
 ZERO, HALF, ONE = np.float32(0), np.float32(0.5), np.float32(1)
 TINY = np.float32(1e-6)
+NEAREST = np.float32(
+    1e-4
+)  # to the source that a voxel can be, as a share of the detector's distance
 
 
 @inlined
@@ -23,8 +26,9 @@ def shadow(matrix: Any, x: Any, y: Any, voxel: Any, interpolate: bool) -> Any:
     one view of `detector.matrices`.
     """
     depth = matrix[4] * x + matrix[5] * y + matrix[7]
-    zoom = min(max(depth * 1e6, 0), 1) / max(depth, 1e-3)  # 0 behind the source
-    column = (matrix[0] * x + matrix[1] * y + matrix[3]) * zoom
+    ahead = min(max(depth - NEAREST, 0) * 1e9, 1)  # 0 behind the source: those voxels miss
+    zoom = ahead / max(depth, NEAREST)
+    column = (matrix[0] * x + matrix[1] * y + matrix[3]) * zoom + (ahead - 1) * 2
     if interpolate:
         return column - HALF, filled(1), filled(TINY), zoom * zoom
     along_x = absolute(matrix[0] - column * matrix[4]) * zoom

@@ -162,6 +162,31 @@ def pick(_: Any, address: Any, index: Any, shift: Any, count: Any) -> Any:
     return _vector(address, _vector, types.int32, types.int32), generate
 
 
+@intrinsic
+def pick_near(_: Any, address: Any, index: Any, shift: Any) -> Any:
+    """A quicker `pick`, for indices that stay within a WINDOW starting at the first lane's."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        index = builder.fptosi(args[1], _INTS)
+        base = builder.extract_element(index, _I32(0))
+        index = builder.add(builder.sub(index, _splat(builder, base)), _splat(builder, args[2]))
+        window = builder.gep(args[0], [base])
+        return _permute(builder, *(_load(builder, window, _I32(at)) for at in (0, LANES)), index)
+
+    return _vector(address, _vector, types.int32), generate
+
+
+@intrinsic
+def keep_rolled(_: Any) -> Any:
+    """Stop LLVM unrolling the enclosing loop, whose few turns would not repay the set-up."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        nothing = ir.InlineAsm(ir.FunctionType(ir.VoidType(), []), "", "", side_effect=True)
+        builder.call(nothing, [], attrs=("convergent", "readnone"))
+
+    return types.void(), generate
+
+
 def _permute(builder: Any, low: Any, high: Any, index: Any) -> Any:
     if LANES == 16:  # one instruction, which LLVM does not find from the portable form below
         return _call(builder, "llvm.x86.avx512.vpermi2var.ps.512", low, index, high)

@@ -9,34 +9,48 @@ from typing import Any
 
 import numpy as np
 
-from tomosr.operators.cpu.footprint import HALF, ONE, ZERO, covered, shadow
+from tomosr.operators.cpu.footprint import HALF, NEAREST, ONE, covered, shadow
 from tomosr.operators.cpu.lanes import (
     LANES,
-    WINDOW,
     filled,
     floor,
     highest,
     inlined,
+    keep_rolled,
     kernel,
     load,
-    pick,
     pointer,
-    ramp,
     store,
 )
+from tomosr.operators.cpu.resampling import (
+    MARGIN,
+    NEAR,
+    add_interpolated,
+    resample_far,
+    resample_near,
+)
 
-TILE = 256  # pencils that stay in the cache while the views go by
-# The table of a group of pencils holds one vector of each of these, then one for each column.
-_COLUMN, _BOTTOM, _STEP, _WEIGHTS = (LANES * entry for entry in range(4))
-_MARGIN = 2 * WINDOW  # zeros on either side of a line, for the lanes that miss the detector
+# A group of pencils shares a table: a vector of each of these, then one of weights for each column.
+(
+    _COLUMN,  # the first column shaded, or negative for none
+    _START,  # the rows shaded
+    _STOP,
+    _FIRST,  # the voxels that shade them
+    _LAST,
+    _ORIGIN,  # where entry 0 of the target lies in the source, and how far on the next one lies
+    _STEP,
+    _REACH,  # see `resampling`
+    _CAP,
+    _WEIGHTS,
+) = range(0, 10 * LANES, LANES)
 
 
-def scratch_size(n_columns: int, n_channels: int, n_rows: int) -> int:
-    return _WEIGHTS + n_columns * LANES + n_channels * (n_rows + _MARGIN) + _MARGIN
+def scratch_size(n_columns: int, n_rows: int, n_channels: int, length: int) -> int:
+    return _WEIGHTS + n_columns * LANES + n_channels * (n_rows + MARGIN) + length + 2 * MARGIN
 
 
 @kernel
-def sweep_pencils(
+def cast(
     values: np.ndarray,  # (pencil, channel, z)
     positions: np.ndarray,  # (xyz, pencil)
     first: int,
@@ -45,31 +59,65 @@ def sweep_pencils(
     matrices: np.ndarray,
     voxel: Any,
     interpolate: bool,
-    forward: bool,
     scratch: np.ndarray,
 ) -> None:
-    """Add pencils `first` to `last` to the detector if `forward`, else the detector to them."""
+    """Add the shadows of pencils `first` to `last` to the detector."""
     n_views, n_columns, n_channels, n_rows = detector.shape
     length, stride = values.shape[2], n_channels * n_rows
-    table = pointer(scratch, 0)
-    lines = pointer(table, _WEIGHTS + n_columns * LANES + _MARGIN)
-    for tile in range(first, last, TILE):
+    sizes, table = (n_columns, n_rows, length), pointer(scratch, 0)
+    line = pointer(table, _WEIGHTS + n_columns * LANES + MARGIN)
+    for group in range(first, last, LANES):
         for view in range(n_views):
             matrix = pointer(matrices, 16 * view)
-            for group in range(tile, min(tile + TILE, last), LANES):
-                width = _tabulate(table, matrix, positions, group, voxel, n_columns, interpolate)
-                for lane in range(LANES):
-                    column = int(table[_COLUMN + lane])
-                    if column < 0:
-                        continue
-                    pencil = pointer(values, (group + lane) * n_channels * length)
-                    columns = pointer(detector, (view * n_columns + column) * stride)
-                    across = pointer(table, _WEIGHTS + lane), width, stride
-                    along = table[_BOTTOM + lane], table[_STEP + lane], length, n_rows
-                    if forward:
-                        _cast(pencil, columns, across, along, n_channels, interpolate)
-                    else:
-                        _collect(pencil, columns, across, along, n_channels, interpolate, lines)
+            width = _tabulate(table, matrix, positions, group, voxel, sizes, interpolate, True)
+            for lane in range(LANES):
+                entry = pointer(table, lane)
+                if entry[_COLUMN] < 0:
+                    continue
+                column = view * n_columns + int(entry[_COLUMN])
+                for channel in range(n_channels):
+                    pencil = pointer(values, ((group + lane) * n_channels + channel) * length)
+                    columns = pointer(detector, column * stride + channel * n_rows)
+                    _cast_pencil(pencil, length, entry, line, columns, width, stride)
+
+
+@kernel
+def collect(
+    values: np.ndarray,
+    positions: np.ndarray,
+    first: int,
+    last: int,
+    detector: np.ndarray,
+    matrices: np.ndarray,
+    voxel: Any,
+    interpolate: bool,
+    scratch: np.ndarray,
+) -> None:
+    """The transpose of `cast`: add to each pencil what lies in its shadow."""
+    n_views, n_columns, n_channels, n_rows = detector.shape
+    length, stride, spacing = values.shape[2], n_channels * n_rows, n_rows + MARGIN
+    sizes, table = (n_columns, n_rows, length), pointer(scratch, 0)
+    lines = pointer(table, _WEIGHTS + n_columns * LANES + MARGIN)
+    for group in range(first, last, LANES):
+        for view in range(n_views):
+            matrix = pointer(matrices, 16 * view)
+            width = _tabulate(table, matrix, positions, group, voxel, sizes, interpolate, False)
+            for lane in range(LANES):
+                entry = pointer(table, lane)
+                if entry[_COLUMN] < 0:
+                    continue
+                columns = pointer(detector, (view * n_columns + int(entry[_COLUMN])) * stride)
+                for channel in range(n_channels):
+                    line = pointer(lines, channel * spacing)
+                    _blend(pointer(columns, channel * n_rows), width, stride, entry, line)
+                pencil = pointer(values, (group + lane) * n_channels * length)
+                if interpolate and entry[_STEP] < NEAR:
+                    span = int(entry[_FIRST]), int(entry[_LAST]), entry[_ORIGIN], entry[_STEP]
+                    add_interpolated(pencil, length, lines, spacing, n_channels, span)
+                    continue
+                for channel in range(n_channels):
+                    line = pointer(lines, channel * spacing)
+                    _collect_pencil(line, n_rows, entry, pointer(pencil, channel * length))
 
 
 @inlined
@@ -79,132 +127,98 @@ def _tabulate(
     positions: Any,
     group: int,
     voxel: Any,
-    n_columns: int,
+    sizes: Any,
     interpolate: bool,
+    forward: bool,
 ) -> int:
     """Fill the table for a group of pencils; return how many columns each of them shades."""
+    n_columns, n_rows, length = sizes
     count, start = positions.shape[1], pointer(positions, group)
     x, y, z = load(start, 0), load(start, count), load(start, 2 * count)
+
+    zoom = 1 / max(matrix[12] * x + matrix[13] * y + matrix[15], NEAREST)
+    bottom = (
+        matrix[8] * x + matrix[9] * y + matrix[10] * (z - HALF * voxel[0]) + matrix[11]
+    ) * zoom
+    step = matrix[10] * voxel[0] * zoom  # rows for each voxel
+    pace, extent = 1 / step, filled(1) if interpolate else step
+    store(table, _START, _whole_vectors(bottom - HALF, n_rows))
+    store(table, _STOP, min(bottom + step * length + 1.5, n_rows))
+    store(table, _FIRST, _whole_vectors((-HALF - bottom) * pace, length))
+    store(table, _LAST, min((np.float32(n_rows) + HALF - bottom) * pace + 1, length))
+    store(table, _ORIGIN, (HALF - bottom) * pace - HALF if forward else bottom + HALF * step - HALF)
+    store(table, _STEP, pace if forward else step)
+    store(table, _REACH, HALF * (extent + ONE) * (pace if forward else filled(1)))
+    store(table, _CAP, min(extent, 1) * (pace if forward else filled(1)))
+
     left, long, short, area = shadow(matrix, x, y, voxel, interpolate)
-    right = left + long + short
     column = max(floor(left), 0)
-    shaded = min(floor(right) + 1, n_columns) - column
+    shaded = min(floor(left + long + short) + 1, n_columns) - column
     width = min(2, n_columns) if interpolate else int(highest(shaded))
     column = min(column, n_columns - width)
-    missed = min(max(shaded, 0), 1) - 1  # -1 beside the detector, else 0
-    store(table, _COLUMN, column + missed * n_columns)
-
-    zoom = 1 / max(matrix[12] * x + matrix[13] * y + matrix[15], 1e-3)
-    row = matrix[8] * x + matrix[9] * y + matrix[10] * (z - HALF * voxel[0]) + matrix[11]
-    store(table, _BOTTOM, row * zoom)
-    store(table, _STEP, matrix[10] * voxel[0] * zoom)
-
-    height, bend, distance = area / long, HALF / short, column - left
+    missed = 1 - min(max(shaded, 0), 1)
+    store(table, _COLUMN, column - missed * n_columns)
+    height, bend, distance = (area * step if forward else area) / long, HALF / short, column - left
     before = covered(distance, long, short, bend)
     for tap in range(width):
-        after = covered(distance + (tap + 1), long, short, bend)
+        keep_rolled()
+        distance += 1
+        after = covered(distance, long, short, bend)
         store(table, _WEIGHTS + tap * LANES, (after - before) * height)
         before = after
     return width
 
 
 @inlined
-def _cast(
-    pencil: Any, columns: Any, across: Any, along: Any, n_channels: int, interpolate: bool
-) -> None:
-    """Add one pencil to the columns that it shades."""
-    weights, width, stride = across
-    bottom, step, length, n_rows = along
-    start, stop = _rows(along)
-    pace, extent = ONE / step, ONE if interpolate else step
-    reach, cap = HALF * (extent + ONE) * pace, min(extent, ONE) * pace
-    for channel in range(n_channels):
-        source, target = pointer(pencil, channel * length), pointer(columns, channel * n_rows)
-        for row in range(start, stop, LANES):
-            middle = (np.float32(row) + HALF - bottom) * pace - HALF
-            line = _resample(source, length, middle, pace, reach, cap) * step
-            for tap in range(width):
-                at = tap * stride + row
-                store(target, at, load(target, at) + line * weights[tap * LANES])
+def _whole_vectors(index: Any, count: int) -> Any:
+    return floor(min(max(index, 0), count) * (1 / LANES)) * LANES
 
 
 @inlined
-def _collect(
-    pencil: Any,
-    columns: Any,
-    across: Any,
-    along: Any,
-    n_channels: int,
-    interpolate: bool,
-    lines: Any,
+def _cast_pencil(
+    pencil: Any, length: int, entry: Any, line: Any, columns: Any, width: int, stride: int
 ) -> None:
-    """Add to one pencil the columns that it shades: the transpose of `_cast`."""
-    weights, width, stride = across
-    bottom, step, length, n_rows = along
-    start, stop = _rows(along)
-    spacing = n_rows + _MARGIN
-    for channel in range(n_channels):
-        source, line = pointer(columns, channel * n_rows), pointer(lines, channel * spacing)
-        if width == 2:
-            near, far = weights[0], weights[LANES]
-            for row in range(start, stop, LANES):
-                store(line, row, load(source, row) * near + load(source, stride + row) * far)
-            continue
+    """Resample a pencil to rows, and add those to each column that it shades."""
+    start, stop = int(entry[_START]), int(entry[_STOP])
+    rule = entry[_ORIGIN], entry[_STEP], entry[_REACH], entry[_CAP]
+    rows = pointer(line, length + MARGIN)
+    if entry[_STEP] < NEAR and entry[_REACH] <= 1.5:
+        for z in range(0, length, LANES):  # into a line, which has zeros on either side
+            keep_rolled()
+            store(line, z, load(pencil, z))
+        resample_near(line, rule, rows, start, stop, False)
+    else:
+        resample_far(pencil, length, rule, rows, start, stop, False)
+    for tap in range(width):
+        column, weight = pointer(columns, tap * stride), entry[_WEIGHTS + tap * LANES]
         for row in range(start, stop, LANES):
-            blend = filled(0)
-            for tap in range(width):
-                blend += load(source, tap * stride + row) * weights[tap * LANES]
-            store(line, row, blend)
+            keep_rolled()
+            store(column, row, load(column, row) + load(rows, row) * weight)
 
-    pace, origin = ONE / step, bottom + HALF * step - HALF
-    first = int(max((-ONE - bottom) * pace, ZERO)) // LANES * LANES
-    last = min(int((np.float32(n_rows + 1) - bottom) * pace) + 1, length)
-    if interpolate and step < np.float32((WINDOW - 2) / LANES):
-        offsets = ramp() * step
-        for z in range(first, last, LANES):
-            middle = origin + np.float32(z) * step
-            base = int(middle + np.float32(_MARGIN - 0.5)) - _MARGIN  # safely below `middle`
-            position = offsets + (middle - np.float32(base))
-            fraction = position - floor(position)
-            for channel in range(n_channels):
-                window, at = pointer(lines, channel * spacing + base), channel * length + z
-                below, above = pick(window, position, 0, WINDOW), pick(window, position, 1, WINDOW)
-                store(pencil, at, load(pencil, at) + below + fraction * (above - below))
+
+@inlined
+def _blend(columns: Any, width: int, stride: int, entry: Any, line: Any) -> None:
+    """The weighted sum of the columns that a pencil shades."""
+    start, stop = int(entry[_START]), int(entry[_STOP])
+    if width == 2:
+        near, far = entry[_WEIGHTS], entry[_WEIGHTS + LANES]
+        for row in range(start, stop, LANES):
+            keep_rolled()
+            store(line, row, load(columns, row) * near + load(columns, stride + row) * far)
         return
-    extent = ONE if interpolate else step
-    reach, cap = HALF * (extent + ONE), min(extent, ONE)
-    for channel in range(n_channels):
-        line, target = pointer(lines, channel * spacing), pointer(pencil, channel * length)
-        for z in range(first, last, LANES):
-            share = _resample(line, n_rows, origin + np.float32(z) * step, step, reach, cap)
-            store(target, z, load(target, z) + share)
+    for row in range(start, stop, LANES):
+        blend = filled(0)
+        for tap in range(width):
+            keep_rolled()
+            blend += load(columns, tap * stride + row) * entry[_WEIGHTS + tap * LANES]
+        store(line, row, blend)
 
 
 @inlined
-def _rows(along: Any) -> tuple[int, int]:
-    """The rows that a pencil shades, starting on a whole vector."""
-    bottom, step, length, n_rows = along
-    start = int(max(bottom - ONE, ZERO)) // LANES * LANES
-    return start, min(int(bottom + np.float32(length) * step) + 2, n_rows)
-
-
-@inlined
-def _resample(source: Any, count: int, middle: Any, step: Any, reach: Any, cap: Any) -> Any:
-    """Sums of `source` around the indices middle + lane * step.
-
-    An entry at distance d weighs reach - d, kept between 0 and `cap`: the overlap of two boxes.
-    """
-    base = min(int(max(middle - reach, ZERO)), count)
-    start = ramp() * step + (middle - reach - np.float32(base))
-    index = floor(start)
-    rise = index - start
-    span = reach + reach
-    stop = min(int(middle + np.float32(LANES - 1) * step + reach) + 1, count) - base
-    window, result = pointer(source, base), filled(0)
-    for tap in range(1, int(span + np.float32(0.99999)) + 1):
-        rise += 1
-        values = pick(window, index, tap, min(count - base, WINDOW))
-        for far in range(WINDOW, stop, WINDOW):
-            values += pick(pointer(window, far), index, tap - far, min(stop - far, WINDOW))
-        result += values * max(min(min(rise, span - rise), cap), 0)
-    return result
+def _collect_pencil(line: Any, n_rows: int, entry: Any, pencil: Any) -> None:
+    first, last = int(entry[_FIRST]), int(entry[_LAST])
+    rule = entry[_ORIGIN], entry[_STEP], entry[_REACH], entry[_CAP]
+    if entry[_STEP] < NEAR:
+        resample_near(line, rule, pencil, first, last, True)
+    else:
+        resample_far(line, n_rows, rule, pencil, first, last, True)

@@ -10,21 +10,21 @@ from tomosr.geometry import Grid
 from tomosr.operators.cpu.lanes import LANES, WINDOW, kernel
 from tomosr.operators.threads import thread_map
 
-_LONGEST = 384  # a tile of longer pencils would not stay in the cache
+_LONGEST = 384  # a group of longer pencils would not stay in the first-level cache
+_OVERHEAD = 5 * LANES  # setting a pencil up for a view costs about as much as this many voxels
 _PATCH = 4  # pencils come in squares of this side, which fill whole vectors
 
 
 class Pencils:
-    """All voxels of a grid. Packed values are (pencil, channel, z).
+    """All voxels of a grid. Packed values are (pencil, channel, z), or (1, channel, voxel)
+    if each pencil is one voxel.
 
     `positions` is (xyz, pencil): each pencil's first voxel, in mm from the grid's centre.
     """
 
-    def __init__(self, grid: Grid, flat: bool) -> None:
-        self.grid = grid
+    def __init__(self, grid: Grid, length: int) -> None:
+        self.grid, self.length = grid, length
         depth, height, width = grid.shape
-        pieces = math.ceil(depth / _LONGEST)
-        self.length = 1 if flat else round_up(math.ceil(depth / pieces), LANES)
         corners = np.mgrid[0:height:_PATCH, 0:width:_PATCH].reshape(2, -1)
         corners = corners[:, np.argsort(_z_order(*corners))]
         y, x = (corners[..., None] + np.indices((_PATCH, _PATCH)).reshape(2, 1, -1)).reshape(2, -1)
@@ -36,9 +36,9 @@ class Pencils:
         return self.positions.shape[1]
 
     def zeros(self, n_channels: int) -> Tensor:
-        size = len(self) * n_channels * self.length
-        spare = torch.zeros(size + WINDOW, dtype=torch.float32)  # `pick` reads whole windows
-        return spare[:size].view(len(self), n_channels, self.length)
+        if self.length == 1:
+            return aligned_zeros(1, n_channels, len(self))
+        return aligned_zeros(len(self), n_channels, self.length)
 
     def pack(self, volumes: Tensor) -> Tensor:
         packed = self.zeros(len(volumes))
@@ -46,35 +46,55 @@ class Pencils:
         return packed
 
     def unpack(self, packed: Tensor) -> Tensor:
-        volumes = packed.new_empty(packed.shape[1], *self.grid.shape)
+        volumes = aligned_zeros(packed.shape[1], *self.grid.shape)
         self._copy(volumes, packed, False)
         return volumes
 
+    def _by_pencil(self, packed: Tensor) -> Tensor:
+        return packed.transpose(0, 2) if self.length == 1 else packed
+
     def _copy(self, volumes: Tensor, packed: Tensor, inward: bool) -> None:
-        arrays = volumes.numpy(), packed.numpy(), self._indices
+        arrays = volumes.numpy(), self._by_pencil(packed).numpy(), self._indices
         thread_map(lambda span: _copy(*arrays, *span, inward), spans(len(self), LANES))
 
 
 class ListedPencils(Pencils):
-    """Short pencils that hold some voxels, given as flat indices. Values are (channel, voxel)."""
+    """The pencils that hold some voxels, given as flat indices. Values are (channel, voxel)."""
 
-    def __init__(self, grid: Grid, flat: bool, voxels: np.ndarray) -> None:
-        self.grid, self.length = grid, 1 if flat else LANES
+    def __init__(self, grid: Grid, length: int, voxels: np.ndarray) -> None:
+        self.grid, self.length = grid, length
         z, y, x = np.unravel_index(voxels, grid.shape)
-        order = _z_order(y, x) + (z // self.length << 40)
-        _, first, pencil = np.unique(order, return_index=True, return_inverse=True)
-        first = np.pad(first, (0, -len(first) % LANES), mode="edge")
-        lowest = z[first] // self.length * self.length
-        self.positions = _positions(grid, np.stack([lowest, y[first], x[first]]))
-        self._pencil, self._z = torch.from_numpy(pencil), torch.from_numpy(z % self.length)
+        piece = z // length
+        keys, pencil = np.unique((piece << 40) + _z_order(y, x), return_inverse=True)
+        member = np.zeros(round_up(len(keys), LANES), int)
+        member[pencil] = np.arange(len(pencil))
+        member[len(keys) :] = member[len(keys) - 1 : len(keys)]  # fillers stay close by
+        self.positions = _positions(grid, np.stack([piece[member] * length, y[member], x[member]]))
+        self._pencil, self._z = torch.from_numpy(pencil), torch.from_numpy(z - piece * length)
 
     def pack(self, volumes: Tensor) -> Tensor:
         packed = self.zeros(len(volumes))
-        packed[self._pencil, :, self._z] = volumes.T
+        self._by_pencil(packed)[self._pencil, :, self._z] = volumes.T
         return packed
 
     def unpack(self, packed: Tensor) -> Tensor:
-        return packed[self._pencil, :, self._z].T.contiguous()
+        return self._by_pencil(packed)[self._pencil, :, self._z].T.contiguous()
+
+
+def aligned_zeros(*shape: int) -> Tensor:
+    """Starts on a whole vector, and has room after it, since `pick` reads whole windows.
+
+    NumPy asks for huge pages and leaves the zeroing to first use, so this beats `torch.zeros`.
+    """
+    size = math.prod(shape)
+    spare = torch.from_numpy(np.zeros(size + LANES + WINDOW, np.float32))
+    return spare[-spare.data_ptr() // 4 % LANES :][:size].view(shape)
+
+
+def has_room(values: Tensor) -> bool:
+    """Whether a whole window may be read from any of the values."""
+    end = values.storage_offset() + values.numel() + WINDOW
+    return values.is_contiguous() and 4 * end <= values.untyped_storage().nbytes()
 
 
 def round_up(count: int, multiple: int) -> int:
@@ -87,6 +107,22 @@ def spans(count: int, multiple: int, parts: int | None = None) -> list[tuple[int
     parts = parts or (1 if threads == 1 else 8 * threads)
     size = round_up(max(math.ceil(count / parts), 1), multiple)
     return [(start, min(start + size, count)) for start in range(0, count, size)]
+
+
+def pencil_length(grid: Grid, voxels: np.ndarray | None) -> int:
+    """Long pencils, unless short ones skip enough unlisted voxels to repay their overhead."""
+    depth, height, width = grid.shape
+    longest = round_up(math.ceil(depth / math.ceil(depth / _LONGEST)), LANES)
+    if voxels is None:
+        return longest
+    z, column = np.divmod(voxels, height * width)
+
+    def cost(length: int) -> int:
+        used = np.zeros((math.ceil(depth / length), height * width), bool)
+        used[z // length, column] = True
+        return np.count_nonzero(used) * (length + _OVERHEAD)
+
+    return min(longest, LANES, 4 * LANES, key=cost)
 
 
 def _positions(grid: Grid, indices: np.ndarray) -> np.ndarray:

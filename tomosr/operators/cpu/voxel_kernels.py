@@ -1,82 +1,116 @@
-"""Projection voxel by voxel, and its transpose: slow, but right for rays in any direction."""
+"""Projection voxel by voxel, and its transpose: slow, but right for rays in any direction.
+
+The lanes hold neighbouring voxels, and each pixel that such a group shades is weighed against all
+of them. The arguments are those of `pencil_kernels`, with values as (1, channel, voxel).
+"""
 
 from typing import Any
 
 import numpy as np
 
-from tomosr.operators.cpu.footprint import HALF, TINY, covered
-from tomosr.operators.cpu.lanes import inlined, kernel
+from tomosr.operators.cpu.footprint import HALF, NEAREST, TINY, covered
+from tomosr.operators.cpu.lanes import (
+    LANES,
+    absolute,
+    filled,
+    highest,
+    inlined,
+    keep_rolled,
+    kernel,
+    load,
+    lowest,
+    pointer,
+    sqrt,
+    store,
+    total,
+)
+
+
+def scratch_size(n_columns: int, n_rows: int, n_channels: int, length: int) -> int:
+    return (n_columns + n_rows) * LANES
+
+
+def cast(*arguments: Any) -> None:
+    _sweep(*arguments, True)
+
+
+def collect(*arguments: Any) -> None:
+    _sweep(*arguments, False)
 
 
 @kernel
-def sweep_voxels(
-    values: np.ndarray,  # (pencil, channel, z)
-    positions: np.ndarray,  # (xyz, pencil)
+def _sweep(
+    values: np.ndarray,
+    positions: np.ndarray,
     first: int,
     last: int,
-    detector: np.ndarray,  # (view, column, channel, row)
+    detector: np.ndarray,
     matrices: np.ndarray,
     voxel: Any,
-    interpolate: bool,
-    forward: bool,
+    interpolate: bool,  # never set, as FDK refuses steep rays
     scratch: np.ndarray,
+    forward: bool,
 ) -> None:
-    """Add pencils `first` to `last` to the detector if `forward`, else the detector to them."""
     n_views, n_columns, n_channels, n_rows = detector.shape
+    count, places = positions.shape[1], pointer(positions, 0)
+    across, along = pointer(scratch, 0), pointer(scratch, n_columns * LANES)
     for view in range(n_views):
-        matrix = matrices[view]
-        for pencil in range(first, last):
-            for z in range(values.shape[2]):
-                x, y = positions[0, pencil], positions[1, pencil]
-                point = x, y, positions[2, pencil] + np.float32(z) * voxel[0]
-                if _apply(matrix, 1, point) < 1e-3:  # behind the source
-                    continue
-                across, (ux, uy, uz) = _trapezoid(matrix, 0, point, voxel)
-                along, (vx, vy, vz) = _trapezoid(matrix, 2, point, voxel)
-                normal = uy * vz - uz * vy, uz * vx - ux * vz, ux * vy - uy * vx
-                mass = np.sqrt(normal[0] ** 2 + normal[1] ** 2 + normal[2] ** 2)
-                mass *= voxel[0] * voxel[1] * voxel[2]
-                for column in _pixels(across, n_columns):
-                    share = mass * _share(across, column)
-                    for row in _pixels(along, n_rows):
-                        weight = share * _share(along, row)
-                        for channel in range(n_channels):
-                            pixel, cell = (view, column, channel, row), (pencil, channel, z)
-                            if forward:
-                                detector[pixel] += weight * values[cell]
-                            else:
-                                values[cell] += weight * detector[pixel]
+        matrix = pointer(matrices, 16 * view)
+        for group in range(first, last, LANES):
+            point = (
+                load(places, group),
+                load(places, count + group),
+                load(places, 2 * count + group),
+            )
+            u, ux, uy, uz = _landing(matrix, point)
+            v, vx, vy, vz = _landing(pointer(matrix, 8), point)
+            nx, ny, nz = uy * vz - uz * vy, uz * vx - ux * vz, ux * vy - uy * vx
+            mass = sqrt(nx * nx + ny * ny + nz * nz) * (voxel[0] * voxel[1] * voxel[2])
+            left, right = _shares(across, n_columns, u, ux * voxel[2], uy * voxel[1], uz * voxel[0])
+            low, high = _shares(along, n_rows, v, vx * voxel[2], vy * voxel[1], vz * voxel[0])
+            for channel in range(n_channels):
+                voxels = pointer(values, channel * count + group)
+                amount = load(voxels, 0) * mass if forward else filled(0)
+                for column in range(left, right):
+                    share = load(across, column * LANES)
+                    for row in range(low, high):
+                        keep_rolled()
+                        weight = share * load(along, row * LANES)
+                        if forward:
+                            detector[view, column, channel, row] += total(amount * weight)
+                        else:
+                            amount += weight * detector[view, column, channel, row]
+                if not forward:
+                    store(voxels, 0, load(voxels, 0) + amount * mass)
 
 
 @inlined
-def _apply(matrix: Any, row: int, point: Any) -> Any:
+def _landing(matrix: Any, point: Any) -> Any:
+    """Where points fall along one axis of the detector, and the gradient of that."""
     x, y, z = point
-    return matrix[row, 0] * x + matrix[row, 1] * y + matrix[row, 2] * z + matrix[row, 3]
+    depth = matrix[4] * x + matrix[5] * y + matrix[6] * z + matrix[7]
+    zoom = min(max(depth - NEAREST, 0) * 1e9, 1) / max(depth, NEAREST)  # 0 behind the source
+    at = (matrix[0] * x + matrix[1] * y + matrix[2] * z + matrix[3]) * zoom
+    slopes = matrix[0] - at * matrix[4], matrix[1] - at * matrix[5], matrix[2] - at * matrix[6]
+    return at, slopes[0] * zoom, slopes[1] * zoom, slopes[2] * zoom
 
 
 @inlined
-def _trapezoid(matrix: Any, row: int, point: Any, voxel: Any) -> Any:
-    """A voxel's shadow along one detector axis, and that coordinate's gradient."""
-    depth = _apply(matrix, row + 1, point)
-    middle = _apply(matrix, row, point) / depth
-    gx = (matrix[row, 0] - middle * matrix[row + 1, 0]) / depth
-    gy = (matrix[row, 1] - middle * matrix[row + 1, 1]) / depth
-    gz = (matrix[row, 2] - middle * matrix[row + 1, 2]) / depth
-    a, b, c = abs(gx * voxel[2]), abs(gy * voxel[1]), abs(gz * voxel[0])
-    long = max(a, b, c)
+def _shares(shares: Any, count: int, middle: Any, a: Any, b: Any, c: Any) -> tuple[int, int]:
+    """Each pixel's share of shadows whose three edges are a, b and c long; and which pixels."""
+    a, b, c = absolute(a), absolute(b), absolute(c)
+    long, second, third = max(max(max(a, b), c), TINY), min(max(a, b), c), min(a, b)
     # The two shorter edges merge into one of the same spread.
-    short = min(np.sqrt(max(a * a + b * b + c * c - long * long, TINY)), long)
-    return (middle - HALF * (long + short), long, short), (gx, gy, gz)
-
-
-@inlined
-def _pixels(trapezoid: Any, count: int) -> Any:
-    left, long, short = trapezoid
-    return range(max(int(left), 0), min(int(left + long + short) + 1, count))
-
-
-@inlined
-def _share(trapezoid: Any, pixel: int) -> Any:
-    left, long, short = trapezoid
-    before = covered(np.float32(pixel) - left, long, short, HALF / short)
-    return (covered(np.float32(pixel + 1) - left, long, short, HALF / short) - before) / long
+    short = min(max(sqrt(second * second + third * third), TINY), long)
+    left = middle - HALF * (long + short)
+    start, stop = int(lowest(max(left, 0))), int(highest(min(left + long + short + 1, count)))
+    inverse = 1 / (long * short)
+    bend, height, distance = HALF * long * inverse, short * inverse, start - left
+    before = filled(0) if start else covered(distance, long, short, bend)
+    for pixel in range(start, stop):
+        keep_rolled()
+        distance += 1
+        after = covered(distance, long, short, bend)
+        store(shares, pixel * LANES, (after - before) * height)
+        before = after
+    return start, stop
