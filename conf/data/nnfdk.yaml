@@ -4,4 +4,5 @@ targets: []         # for each scan, a good scan or a volume of the same object 
 every: null         # the scans to be improved have every K-th view of these
 phantoms: 3         # simulated for training and validation; one more is the test
 voxels: 1000000     # the most to train on, and again to validate on
+jitter: 0.05        # how much the voxels' density and surroundings are varied; 0 is the paper's
 steps_per_epoch: 5  # between validations

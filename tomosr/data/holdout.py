@@ -9,6 +9,7 @@ import numpy as np
 from tomosr.geometry import Grid, Volume
 from tomosr.support.errors import InputError
 
+MOST_VOXELS = 2**26  # of all volumes together; one takes at most a quarter
 MOST_TEST_VOXELS = 2**22
 # Bands across the object: t is for the test, v for validation, and a dot for training. Slices are
 # held out in two places. A volume of few slices is cut along y, and keeps wide strips to train on.
@@ -62,19 +63,19 @@ def split(volumes: Sequence[np.ndarray], test_on_last: bool) -> Split:
     return Split(*parts.values())
 
 
-def working_levels(grid: Grid, most_voxels: int) -> np.ndarray:
-    """The slices to learn from: all of a small volume, and four spread slabs of a large one."""
+def working_levels(grid: Grid, n_volumes: int) -> np.ndarray:
+    """The slices to learn from: all of a small volume, and five spread slabs of a large one."""
     depth, height, width = grid.shape
-    thickness = max(most_voxels // (4 * height * width), 4)
-    if depth <= 5 * thickness:
+    thickness = max(MOST_VOXELS // max(n_volumes, 4) // (5 * height * width), 4)
+    if depth <= 6 * thickness:
         return np.arange(depth)
-    starts = np.arange(1, 5) * depth // 5 - thickness // 2
+    starts = np.arange(1, 6) * depth // 6 - thickness // 2
     return (starts[:, None] + np.arange(thickness)).reshape(-1)
 
 
-def runs(levels: np.ndarray) -> list[np.ndarray]:
-    """Rising slice numbers, cut wherever they skip."""
-    return np.split(levels, np.flatnonzero(np.diff(levels) > 1) + 1)
+def runs(levels: np.ndarray, gap: int = 0) -> list[np.ndarray]:
+    """Rising slice numbers, cut wherever they skip more than `gap`."""
+    return np.split(levels, np.flatnonzero(np.diff(levels) > gap + 1) + 1)
 
 
 def read_levels(volume: Volume, levels: np.ndarray) -> np.ndarray:

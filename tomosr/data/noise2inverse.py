@@ -10,7 +10,7 @@ import numpy as np
 from tomosr.data.base import Sample, ScanSource, as_list, open_scan
 from tomosr.data.holdout import Part, Split, read_levels, split, working_levels
 from tomosr.data.likeness import describe
-from tomosr.data.scan_pairs import LEAST_VIEWS, MOST_VOXELS, Reopening, simulated_pair
+from tomosr.data.scan_pairs import LEAST_VIEWS, Reopening, simulated_pair
 from tomosr.data.slab_pairs import SlabPair, check_slab
 from tomosr.data.slice_samples import SliceSamples
 from tomosr.geometry import Grid, Scan, Volume
@@ -82,7 +82,7 @@ class Noise2InverseDataModule(Reopening):
 
     def _example(self, scan: Scan, grid: Grid, truth: Volume | None) -> NoisyExample:
         subsets = view_subsets(scan, self.splits)
-        levels = working_levels(grid, MOST_VOXELS // (self.splits * max(len(self.scans), 1)))
+        levels = working_levels(grid, self.splits * max(len(self.scans), 1))
 
         def compute() -> dict[str, np.ndarray]:
             return {"values": np.stack([read_levels(self.recon(s, grid), levels) for s in subsets])}

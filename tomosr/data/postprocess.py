@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from tomosr.data.base import Sample
-from tomosr.data.holdout import Part, read_levels
-from tomosr.data.scan_pairs import MOST_VOXELS, Example, ScanPairs
+from tomosr.data.holdout import MOST_VOXELS, Part, read_levels
+from tomosr.data.scan_pairs import Example, ScanPairs
 from tomosr.data.slab_pairs import SlabPair, check_slab
 from tomosr.data.slice_samples import SliceSamples
 from tomosr.geometry import Scan

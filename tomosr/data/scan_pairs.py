@@ -19,7 +19,6 @@ from tomosr.support.cache import cached
 from tomosr.support.errors import InputError, check_whole
 from tomosr.support.progress import progress
 
-MOST_VOXELS = 2**26  # of all targets together
 MOST_THINNINGS = 8
 LEAST_VIEWS = 3
 
@@ -92,7 +91,7 @@ class ScanPairs(Reopening):
         grids = [_common_grid(*pair) for pair in zip(scans, targets, strict=True)]
         examples = []
         for (some, other), target, grid in zip(thinned, targets, grids, strict=True):
-            levels = working_levels(grid, MOST_VOXELS // len(scans))
+            levels = working_levels(grid, len(scans))
             examples.append(Example(some, other, grid, levels, self._values(target, grid, levels)))
         return examples
 
@@ -137,7 +136,7 @@ class ScanPairs(Reopening):
         phantom, examples = self.phantom or Fourshape(), []
         for step in progress(range(self.phantoms + 1), "Simulating"):
             scan, target = simulated_pair(replace(phantom, seed=phantom.seed + step), "reference")
-            levels = working_levels(target.grid, MOST_VOXELS // self.phantoms)
+            levels = working_levels(target.grid, self.phantoms)
             values = read_levels(target, levels)
             examples.append(Example(*self._thinned(scan), target.grid, levels, values))
         return examples

@@ -9,6 +9,7 @@ import torch
 
 from tomosr.data.base import Sample
 from tomosr.data.holdout import Part, runs
+from tomosr.data.jitter import draw_jitter
 from tomosr.data.scan_pairs import Example, ScanPairs
 from tomosr.geometry import Grid, Scan
 from tomosr.metrics.tse import object_mask
@@ -38,20 +39,26 @@ class VoxelDataModule(ScanPairs):
         every: int | None = None,
         phantoms: int = 3,
         voxels: int = 10**6,
+        jitter: float = 0.05,
         steps_per_epoch: int = 5,
         **shared: Any,
     ) -> None:
         super().__init__(scans, targets, every, phantoms, steps_per_epoch=steps_per_epoch, **shared)
         check_whole("data.voxels", voxels, 100)
-        self.voxels, self.draws_slabs = voxels, False
+        if not isinstance(jitter, int | float) or not 0 <= jitter <= 0.3:
+            raise InputError(f"data.jitter={jitter} must be a number from 0 to 0.3.")
+        self.voxels, self.jitter, self.draws_slabs = voxels, jitter, False
 
     def load(self) -> dict[str, Any]:
         trained_on = self.scan_facts()
-        reach = trained_on["n_columns"]
+        self.reach = reach = trained_on["n_columns"]
         self.basis = torch.from_numpy(binned_basis(reach)).float()
         # The baseline rides along as one more filter.
         self.bank = torch.cat([self.basis, filter_taps("hann", reach)[None]])
-        self.training = self._sampled(self.parts.train)
+        plain = self._sampled(self.parts.train)
+        rng = np.random.default_rng(self.seed)
+        shift, gain = draw_jitter(self.jitter, reach, plain["target"], rng)
+        self.training = {"input": (plain["input"] + shift) * gain, "target": plain["target"] * gain}
         self.validation = self._sampled(self.parts.validation) | self._picture()
         limits = [float(self.training["target"].min()), float(self.training["target"].max())]
         if not limits[1] > limits[0]:
@@ -114,7 +121,7 @@ class VoxelDataModule(ScanPairs):
             ]
             return {key: np.concatenate([s[key] for s in each], -1)[..., :count] for key in each[0]}
 
-        key = (example, [part.box for part in parts], index, count, self.bank.shape[1])
+        key = (example, [part.box for part in parts], index, count, self.reach)
         return cached("voxels", key, compute)
 
     def _features(self, example: Example, scan: Scan, places: np.ndarray) -> dict[str, np.ndarray]:
@@ -123,10 +130,8 @@ class VoxelDataModule(ScanPairs):
         voxels = np.column_stack([example.levels[z], y, x])
         fdk = self._fdk(scan, example.grid, self.bank)
         # Slab by slab, so that the detector rows between them are never filtered.
-        cuts = np.searchsorted(voxels[:, 0], [run[0] for run in runs(example.levels)[1:]])
-        values = np.hstack(
-            [fdk.at(scan.projections, some).numpy() for some in np.split(voxels, cuts)]
-        )
+        cuts = np.cumsum([len(run) for run in runs(voxels[:, 0], SLAB_DEPTH)])[:-1]
+        values = np.hstack([fdk.at(scan.projections, some) for some in np.split(voxels, cuts)])
         return {"input": values[:-1], "baseline": values[-1], "target": example.target[z, y, x]}
 
     def _picture(self) -> dict[str, np.ndarray]:
@@ -148,17 +153,17 @@ class VoxelDataModule(ScanPairs):
         part = self.parts.train[rng.integers(len(self.parts.train))]
         example, scans = self.examples[part.index], self._loaded_scans[part.index]
         scan = scans[rng.integers(len(scans))]
-        first = int(
-            rng.integers(
-                part.slices.start, max(part.slices.stop - SLAB_DEPTH, part.slices.start) + 1
-            )
-        )
+        last_start = max(part.slices.stop - SLAB_DEPTH, part.slices.start)
+        first = int(rng.integers(part.slices.start, last_start + 1))
         levels = runs(example.levels[first : min(first + SLAB_DEPTH, part.slices.stop)])[0]
         box = slice(first, first + len(levels)), part.rows
         grid = example.grid.box(
             (levels[0], part.rows.start, 0), (levels[-1] + 1, part.rows.stop, example.grid.shape[2])
         )
+        shift, gain = draw_jitter(self.jitter, self.reach, example.target[box], rng)
         return {
+            "shift": torch.from_numpy(shift),
+            "gain": torch.from_numpy(gain),
             "fdk": self._fdk(scan, grid, self.basis),
             "input": torch.from_numpy(np.asarray(scan.projections)),
             "target": torch.tensor(example.target[box]),

@@ -2,14 +2,12 @@
 
 import copy
 import logging
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import torch
 from matplotlib.figure import Figure
 from pytorch_lightning.loggers import TensorBoardLogger
-from pytorch_lightning.strategies import Strategy
 from torch import Tensor
 
 from tomosr.data.base import Batch, Samples
@@ -20,12 +18,13 @@ from tomosr.models.base import Method
 from tomosr.models.comparison import Comparison
 from tomosr.models.levenberg import LevenbergMarquardt
 from tomosr.models.pair_scores import compare_with_hann, warn_if_recon_changed
+from tomosr.models.voxel_fit import VoxelFit, start_from_best
 from tomosr.networks.binning import for_other_pixels
 from tomosr.networks.nnfdk import NNFDK
 from tomosr.operators.fdk import FDK
 from tomosr.recon.base import Reconstruction
 from tomosr.recon.fdk import fdk_overhang
-from tomosr.support.errors import InputError, check_choice
+from tomosr.support.errors import InputError, check_choice, check_whole
 
 log = logging.getLogger(__name__)
 
@@ -39,10 +38,13 @@ class NNFDKModule(Method):
     name = "nnfdk"
     networks = ("nnfdk",)
 
-    def __init__(self, network: str = "nnfdk", optimizer: str = "lm", **keys: Any) -> None:
+    def __init__(
+        self, network: str = "nnfdk", optimizer: str = "lm", starts: int = 8, **keys: Any
+    ) -> None:
         super().__init__(network, **keys)
         check_choice("model.optimizer", optimizer, ("lm", "adam"))
-        self.automatic_optimization = optimizer == "adam"
+        check_whole("model.starts", starts)
+        self.automatic_optimization, self.starts = optimizer == "adam", starts
 
     def pair_with(self, data: Samples) -> None:
         super().pair_with(data)
@@ -117,7 +119,9 @@ class NNFDKModule(Method):
     def loss(self, batch: dict[str, Any]) -> Tensor:
         fdk, mask = batch["fdk"], batch["mask"]
         fdk.filter = self.network.filters()
-        error = self.network.combine(fdk(batch["input"])) - batch["target"]
+        shift = torch.tensordot(self.network.feature_weights(), batch["shift"], 1)
+        volumes = (fdk(batch["input"]) + shift) * batch["gain"]
+        error = self.network.combine(volumes) - batch["target"] * batch["gain"]
         return (error[mask] / self.facts["data_range"]).square().sum() / mask.sum().clamp(min=1)
 
     def training_step(self, batch: Batch, index: int) -> Tensor | None:
@@ -130,6 +134,8 @@ class NNFDKModule(Method):
             network.scaled_targets(batch["target"]),
         )
         problem = VoxelFit(network, inputs, targets, self.trainer.strategy)
+        if self.global_step == 0 and self.starts > 1:
+            start_from_best(problem, self.starts, self.trainer.datamodule.seed)  # type: ignore[attr-defined]
         error = self.optimizers().step(problem=problem)  # type: ignore[union-attr, call-overload]
         if optimizer.finished and not self.trainer.should_stop:
             log.info("Levenberg-Marquardt has converged: %s.", optimizer.finished)
@@ -153,38 +159,6 @@ class NNFDKModule(Method):
         if is_due and trainer.is_global_zero and isinstance(self.logger, TensorBoardLogger):
             figure = filter_figure(self.network.filters().detach().cpu().numpy())
             self.logger.experiment.add_figure("filters", figure, self.global_step, close=False)
-
-
-@dataclass(frozen=True)
-class VoxelFit:
-    """The least-squares problem over the voxels of all ranks, in the network's own units."""
-
-    network: NNFDK
-    inputs: Tensor
-    targets: Tensor
-    strategy: Strategy
-
-    def squared_error(self) -> float:
-        errors = [(t - self.network.respond(x)).square().sum() for x, t in self._blocks(8)]
-        return float(self._total(torch.stack(errors).double().sum()))
-
-    def normal_equations(self) -> tuple[Tensor, Tensor]:
-        size = sum(each.numel() for each in self.network.parameters())
-        sums = self.inputs.new_zeros(size + 1, size, dtype=torch.float64)
-        for inputs, targets in self._blocks(1):
-            outputs, jacobian = self.network.linearise(inputs)
-            sums[:-1] += jacobian @ jacobian.T
-            sums[-1] += jacobian @ (targets - outputs)
-        sums = self._total(sums)
-        return sums[:-1], sums[-1]
-
-    def _blocks(self, scale: int) -> list[tuple[Tensor, Tensor]]:
-        """Pieces that stay in a CPU's cache, and are short enough to sum in single precision."""
-        size = scale * (2**16 if self.inputs.is_cuda else 2**12 * torch.get_num_threads())
-        return list(zip(self.inputs.split(size, 1), self.targets.split(size), strict=True))
-
-    def _total(self, sums: Tensor) -> Tensor:
-        return self.strategy.reduce(sums, reduce_op="sum")
 
 
 def filter_figure(bank: np.ndarray) -> Figure:

@@ -33,9 +33,18 @@ class NNFDK(nn.Module):
         self.register_buffer("whitening", torch.eye(n_features))
         self.register_buffer("limits", torch.tensor(TARGET_LIMITS))
 
-        # Nguyen-Widrow. A node's last number is its bias, which is subtracted.
-        self.hidden = _uniform((hidden, n_features + 1), norm=0.7 * hidden ** (1 / n_features))
-        self.output = _uniform((hidden + 1,), norm=1.0)
+        # A node's last number is its bias, which is subtracted.
+        self.hidden = nn.Parameter(torch.empty(hidden, n_features + 1))
+        self.output = nn.Parameter(torch.empty(hidden + 1))
+        self.reset_parameters()
+
+    @torch.no_grad()
+    def reset_parameters(self, generator: torch.Generator | None = None) -> None:
+        """Nguyen-Widrow initialisation, with a norm for each layer as a whole."""
+        norms = 0.7 * len(self.hidden) ** (1 / len(self.mean)), 1.0
+        for layer, norm in zip((self.hidden, self.output), norms, strict=True):
+            values = 2 * torch.rand(layer.shape, generator=generator) - 1
+            layer.copy_(values * norm / values.norm())
 
     def set_scaling(self, mean: Any, whitening: Any, limits: Any) -> None:
         """The nodes see `whitening @ (features - mean)`; the targets span `limits`."""
@@ -50,13 +59,17 @@ class NNFDK(nn.Module):
 
     # For whole volumes
 
+    def feature_weights(self) -> Tensor:
+        """(node, feature), with the whitening folded in."""
+        return self.hidden[:, :-1] @ self.whitening
+
     def filters(self) -> Tensor:
         """Each hidden node's FDK filter, as (node, tap)."""
-        return self._feature_weights() @ self.basis
+        return self.feature_weights() @ self.basis
 
     def combine(self, volumes: Tensor) -> Tensor:
         """The result (...) from the FDK volumes (node, ...) of `filters()`."""
-        bias = self.hidden[:, -1] + self._feature_weights() @ self.mean
+        bias = self.hidden[:, -1] + self.feature_weights() @ self.mean
         nodes = (volumes.flatten(1) - bias[:, None]).sigmoid_()
         return self._unscaled(self._output_of(nodes)).view(volumes.shape[1:])
 
@@ -91,16 +104,8 @@ class NNFDK(nn.Module):
     def _output_of(self, nodes: Tensor) -> Tensor:
         return torch.addmm(-self.output[-1], self.output[None, :-1], nodes)[0].sigmoid()
 
-    def _feature_weights(self) -> Tensor:
-        return self.hidden[:, :-1] @ self.whitening
-
     def _unit(self) -> Tensor:
         return (self.limits[1] - self.limits[0]) / (TARGET_LIMITS[1] - TARGET_LIMITS[0])
 
     def _unscaled(self, result: Tensor) -> Tensor:
         return (result - TARGET_LIMITS[0]) * self._unit() + self.limits[0]
-
-
-def _uniform(shape: tuple[int, ...], norm: float) -> nn.Parameter:
-    values = 2 * torch.rand(shape) - 1
-    return nn.Parameter(values * norm / values.norm())
