@@ -19,6 +19,7 @@ Keys = dict[str, Any]
 
 _NULLS = ("", "~", "null", "none")
 _SWITCHES = {"true": True, "yes": True, "on": True, "false": False, "no": False, "off": False}
+_TOO_DEEP = f"it is nested over the limit of {limits.YAML_DEPTH} levels."
 _COMMA_HINT = "Inside [] or {}, write decimals with a point."
 
 
@@ -37,6 +38,8 @@ def load_description(path: Path) -> Keys:
             if isinstance(event, yaml.DocumentStartEvent)
         ]
     except yaml.MarkedYAMLError as error:
+        if "nesting" in str(error.problem):  # the parser looks ahead, and has a limit of its own
+            raise InputError(f"{path}: {_TOO_DEEP}") from None
         line = error.problem_mark.line + 1 if error.problem_mark else 1
         raise InputError(
             f"{path}, line {line}, is not valid YAML: {error.problem}. Each line is `key: value`; "
@@ -76,7 +79,7 @@ def described(path: Path, kind: str = "scan") -> Keys:
 def _build(event: Any, events: Any, anchors: dict[str, Any], depth: int) -> Any:
     """YAML's own loader would read `010` as 8, let a repeated key win, and expand any alias."""
     if depth > limits.YAML_DEPTH:
-        raise InputError(f"it is nested over the limit of {limits.YAML_DEPTH} levels.")
+        raise InputError(_TOO_DEEP)
     if isinstance(event, yaml.AliasEvent):
         if event.anchor not in anchors:
             raise InputError(

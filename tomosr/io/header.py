@@ -45,7 +45,7 @@ class Header:
         key = next((key for key in keys if self.text(key)), None)
         if key is None:
             return None
-        number = to_number(re.sub(r"\s*(;.*|mm|um|deg)$", "", self.text(key)[:200]))
+        number = to_number(re.sub(r"\s*([;#].*|mm|um|deg)$", "", self.text(key)[:200]))
         if number is None:
             self.refuse(key, "a number")
         return number

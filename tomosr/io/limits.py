@@ -11,6 +11,7 @@ YAML_DEPTH = 16
 FRAMES = 10**6
 FRAME_SIDE = 10**5
 FRAME_PIXELS = 10**9
+ARRAY_ROWS = 2 * 10**9
 ARRAY_VALUES = 10**13
 LARGEST_NUMBER = 1e12
 
@@ -24,6 +25,7 @@ def check_shape(name: object, shape: Sequence[int]) -> None:
         (shape[0], FRAMES, "frames"),
         (max(shape[1:]), FRAME_SIDE, "pixels a side"),
         (math.prod(shape[1:]), FRAME_PIXELS, "pixels a frame"),
+        (math.prod(shape[:2]), ARRAY_ROWS, "rows in all"),
         (math.prod(shape), ARRAY_VALUES, "values"),
     ):
         if count > limit:

@@ -104,8 +104,6 @@ def _merged(base: Keys, amendments: Keys) -> Keys:
         displaced |= {"white"}
     if amendments.get("white", "auto") != "auto":
         displaced |= {"flats"}
-    if "flats" in amendments or "flats" in displaced:
-        displaced |= {"values"}
     if amendments.get("values", "counts") != "counts":
         displaced |= {"white", "flats", "darks"}
     return {key: value for key, value in base.items() if key not in displaced} | amendments
@@ -115,6 +113,8 @@ def _settle(recording: Recording, given: Keys, name: str) -> tuple[Stack, Keys, 
     """The frames with their axis upright, every key needed to use them, and what was assumed."""
     frames, keys = recording.frames, _merged(_trusted_keys(recording, given, name), given)
     assumed = {k: why for k, why in recording.assumed.items() if k not in given}
+    for key in {"flats", "darks", "white"} - keys.keys():
+        assumed.pop(key, None)
     for key in recording.why_lacking.keys() - keys.keys():
         raise InputError(recording.why_lacking[key])
     if recording.absent and "flats" not in keys:
@@ -181,8 +181,7 @@ def _require(keys: Keys, circular: bool, frames: Stack, name: str) -> None:
 
 def _geometry(recording: Recording, frames: Stack, keys: Keys, given: Keys, name: str) -> Geometry:
     if "vectors" in keys:
-        geometry = scan_geometry.vector_geometry(frames, keys, name)
-        return scan_geometry.amended_geometry(geometry, frames, given, name)
+        return scan_geometry.vector_geometry(frames, keys, given, name)
     if recording.geometry is not None:
         return scan_geometry.amended_geometry(recording.geometry, frames, given, name)
     return scan_geometry.circular_geometry(frames, keys, name)

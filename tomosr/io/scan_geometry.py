@@ -65,15 +65,19 @@ def view_angles(
     return _for_each_frame(listed, frames, f"{origin} lists {len(listed)} angles", name)
 
 
-def vector_geometry(frames: Stack, keys: Keys, name: str) -> Geometry:
+def vector_geometry(frames: Stack, keys: Keys, given: Keys, name: str) -> Geometry:
     vectors = keys["vectors"]
     table = read_vectors(vectors) if isinstance(vectors, Path) else vectors
-    return Geometry.from_vectors(
+    geometry = Geometry.from_vectors(
         beam=keys.get("beam", "cone"),
         vectors=_for_each_frame(table, frames, f"vectors has {len(table)} rows", name),
         n_rows=frames.shape[1],
         n_columns=frames.shape[2],
     )
+    if unused := [key for key in _CIRCLE_KEYS if key in given and key != "beam"]:
+        log.warning("%s: vectors replaces %s, so that is ignored.", name, ", ".join(unused))
+    kept = {key: value for key, value in given.items() if key not in _CIRCLE_KEYS}
+    return amended_geometry(geometry, frames, kept, name)
 
 
 def amended_geometry(geometry: Geometry, frames: Stack, given: Keys, name: str) -> Geometry:

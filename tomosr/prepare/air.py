@@ -58,12 +58,25 @@ def _find_air(frames: LazyProjections) -> tuple[slice, np.ndarray]:
     top = np.percentile(mean, 98, method="higher")
     noise = np.median(blocks.std(0)[mean >= top]) / np.sqrt(len(blocks))
     air = mean >= top - max(4 * noise, 0.005)
+    if _shadow_moves(blocks[:, mean >= top]):
+        log.warning(
+            "white=auto finds no air that stays in view, so values may come out too low. "
+            "Give white as a number, or flats."
+        )
 
     mask = np.zeros((height, width), bool)
     mask[: air.shape[0] * cell[0], : air.shape[1] * cell[1]] = np.kron(air, np.ones(cell, bool))
     rows = min(height, _BAND_ROWS)
     first = int(np.convolve(mask.sum(1), np.ones(rows, int), "valid").argmax())
     return slice(first, first + rows), mask[first : first + rows]
+
+
+def _shadow_moves(brightest: np.ndarray) -> bool:
+    """Whether these (view, block) levels swing slowly, as they do behind a turning sample."""
+    if len(brightest) < _SAMPLED_VIEWS:
+        return False
+    swing, jitter = brightest.std(0).mean(), np.abs(np.diff(brightest, axis=0)).mean()
+    return bool(swing > 0.02 and jitter < 0.7 * swing)
 
 
 def _block_medians(images: np.ndarray, cell: tuple[int, int]) -> np.ndarray:

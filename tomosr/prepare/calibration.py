@@ -22,7 +22,7 @@ log = logging.getLogger(__name__)
 _LEAST_ROWS_FOR_ROLL = 8
 _LARGEST_ROLL = 10
 _STEPS = 12
-_CLEARLY_BETTER = 0.75  # the opposite direction's mismatch, as a share of the stated one's
+_LEAST_OVERLAP = 0.01  # of the most detail that any centre would compare
 
 
 @dataclass(frozen=True)
@@ -35,6 +35,7 @@ class Fit:
     center_error: float = np.inf
     roll_error: float = np.inf
     rival: float | None = None
+    residual: float = np.inf  # the mean squared difference, of which `mismatch` is the share
 
 
 def calibrated(scan: Scan, center: bool, roll: bool) -> Scan:
@@ -61,7 +62,7 @@ def find_axis(scan: Scan) -> Fit:
     if scan.geometry.beam != "parallel":
         backward = replace(coarse, sense=-rays.sense)
         other = _refine(backward, _search(backward))
-        if other.mismatch < min(_CLEARLY_BETTER * rough.mismatch, rough.mismatch - 1e-3, 0.5):
+        if _is_clearly_better(other, rough, scan.geometry.is_full_turn):
             log.warning(
                 "%s fits the opposite direction of rotation clearly better (mismatch %.2g against "
                 "%.2g). Negate the angles, or switch reverse (scan.reverse=true).",
@@ -71,8 +72,17 @@ def find_axis(scan: Scan) -> Fit:
             )
             rays, rough = replace(rays, sense=-rays.sense), other
     fine = _refine(rays.blurred(rays.finest_blur), rough)
-    best = fine if fine.center_error < 2 * rough.center_error else rough  # noise may drown detail
+    drowned = fine.center_error > max(2 * rough.center_error, 0.15)  # by noise
+    best = rough if drowned else fine
     return replace(best, mismatch=rough.mismatch)
+
+
+def _is_clearly_better(fit: Fit, than: Fit, full_turn: bool) -> bool:
+    """In a short scan each direction pairs different rays, so some difference is mere chance."""
+    share, margin = (0.75, 0.001) if full_turn else (0.35, 0.03)
+    if fit.residual > 0.8 * than.residual:  # the stated direction may have paired only air
+        return False
+    return fit.mismatch < min(share * than.mismatch, than.mismatch - margin, 0.5)
 
 
 def _report(scan: Scan, fit: Fit, center: bool, roll: bool) -> None:
@@ -112,7 +122,7 @@ def _search(rays: Opposites) -> Fit:
     agreement = -2 * mirrored_sums(one, other)  # a mirror image slopes the other way
     energy = mirrored_sums(one**2, other_mask) + mirrored_sums(one_mask, other**2)
     # A sliver of overlap, or one that holds only air, must not win by chance.
-    floor = 0.05 * energy.sum(1).max() + 1e-30
+    floor = _LEAST_OVERLAP * energy.sum(1).max() + 1e-30
 
     rolls = _candidate_rolls(rays)
     twice, rows = np.arange(2 * width - 1)[:, None], np.arange(agreement.shape[1])
@@ -152,21 +162,21 @@ def _refine(rays: Opposites, fit: Fit) -> Fit:
     lever = np.radians(max(rays.geometry.shape[1:]) / 2)
     longest = rays.blur * rays.cell[1] / 2
     for _ in range(_STEPS):
-        step, errors, mismatch = _gauss_newton(rays, fit)
+        step, errors, mismatch, residual = _gauss_newton(rays, fit)
         size = np.hypot(step[0], step[1] * lever)
         step *= min(1, longest / max(size, 1e-9))
         center, roll = float(fit.center + step[0]), float(fit.roll + step[1])
-        fit = Fit(center, roll, mismatch, float(errors[0]), float(errors[1]), fit.rival)
+        fit = Fit(center, roll, mismatch, float(errors[0]), float(errors[1]), fit.rival, residual)
         if size < 0.02 * longest:
             break
     return fit
 
 
-def _gauss_newton(rays: Opposites, fit: Fit) -> tuple[np.ndarray, np.ndarray, float]:
-    """A step in (center, roll), their standard errors, and the mismatch before the step."""
+def _gauss_newton(rays: Opposites, fit: Fit) -> tuple[np.ndarray, np.ndarray, float, float]:
+    """A step in (center, roll), their standard errors, and the mismatch and residual before it."""
     cell = rays.cell[1]
     count = int(min(fit.center, rays.geometry.n_columns - 1 - fit.center) / cell)
-    nothing = np.zeros(2), np.full(2, np.inf), 1.0
+    nothing = np.zeros(2), np.full(2, np.inf), 1.0, np.inf
     if count < 3:
         return nothing
     offsets = np.arange(-count, count + 1) * float(cell)
@@ -195,8 +205,8 @@ def _gauss_newton(rays: Opposites, fit: Fit) -> tuple[np.ndarray, np.ndarray, fl
     pulls = shares[:, :free] @ inverse
     step[:free], errors[:free] = -pulls.sum(0), np.sqrt((pulls**2).sum(0))
     weight = mask * rays.trust()[:, None]
-    mismatch = (weight * (one - other) ** 2).sum() / ((weight * (one**2 + other**2)).sum() + 1e-30)
-    return step, errors, float(mismatch)
+    squares, energy = (weight * (one - other) ** 2).sum(), (weight * (one**2 + other**2)).sum()
+    return step, errors, float(squares / energy), float(squares / weight.sum())
 
 
 def _turn_mean(rays: Opposites, images: np.ndarray) -> np.ndarray:

@@ -38,12 +38,11 @@ def line_integrals(
                     block /= air.levels(views, block, band)[:, None, None]
                 np.negative(np.log(block, out=block), out=block)
         good = np.isfinite(block)
-        if good.all():
-            return tally.add(views, slice(band.start + inner.start, band.start + inner.stop), 0)
-        for i in np.flatnonzero(~good.all((1, 2))):
+        damaged = np.flatnonzero(~good.all((1, 2)))
+        for i in damaged:
             mend(block[i], ~good[i])
         rows = slice(band.start + inner.start, band.start + inner.stop)
-        tally.add(views, rows, (~good[:, inner]).sum(2))
+        tally.add(views, rows, (~good[:, inner]).sum(2) if len(damaged) else 0)
 
     return with_neighbours(source, step, fingerprint)
 

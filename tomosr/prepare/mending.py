@@ -62,9 +62,11 @@ class _Counts:
         self.name, self.width, self.what = name, shape[2], what
         self.seen = np.zeros(shape[:2], bool)
         self.mended = 0
+        self.blank: set[int] = set()
 
     def add(self, views: np.ndarray, rows: slice, counts: np.ndarray | int) -> None:
         if np.any(counts):
+            self.blank.update(views[(np.asarray(counts) == self.width).all(1)].tolist())
             distinct, first = np.unique(views, return_index=True)
             self.mended += int(np.asarray(counts)[first][~self.seen[distinct, rows]].sum())
         self.seen[views, rows] = True
@@ -72,5 +74,9 @@ class _Counts:
     def report(self) -> None:
         if self.mended:
             share = 100 * self.mended / (np.count_nonzero(self.seen) * self.width)
-            message = "%s: mended %d %s (%.2g %% of those read)."
-            log.warning(message, self.name, self.mended, self.what, share)
+            message = (
+                f"{self.name}: mended {self.mended} {self.what} ({share:.2g} % of those read)."
+            )
+            if self.blank and self.what == _BAD_PIXELS:
+                message += f" {len(self.blank)} views had blank rows, from view {min(self.blank)}."
+            log.warning("%s", message)

@@ -17,6 +17,7 @@ from tomosr.support.progress import progress
 
 _VIEWS, _ROWS, _COLUMNS = 180, 64, 768  # at most; larger scans are thinned and binned
 _DIRECTIONS = 60
+_LEAST_VIEWS_A_TURN = 20
 _LEAST_RANGE = 165
 
 
@@ -145,6 +146,8 @@ def _choose_views(geometry: Geometry, name: str) -> tuple[np.ndarray, np.ndarray
     """Views in order of angle, those angles, their usual step, and the reach past their ends."""
     # A sample may change from one turn to the next, so only the first counts.
     first_turn = np.flatnonzero(np.abs(geometry.angles - geometry.angles[0]) < 360)
+    if len(first_turn) < _LEAST_VIEWS_A_TURN:  # interlaced turns, such as by the golden angle
+        first_turn = np.arange(geometry.n_views)
     angles, kept = np.unique(np.round(geometry.angles[first_turn] % 360, 3) % 360, True)
     start = np.diff(angles, prepend=angles[-1] - 360).argmax()
     views, angles = np.roll(first_turn[kept], -start), np.roll(angles, -start)

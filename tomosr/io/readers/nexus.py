@@ -17,7 +17,7 @@ _PROJECTION, _FLAT, _DARK = 0, 1, 2
 _DEPTH, _MOST_GROUPS = 6, 5000
 _DETECTORS = ("instrument/detector", "data")
 _ANGLE_WORDS = ("rot", "theta", "angle", "omega", "phi")
-_OTHER_WORDS = ("image_key", "time", "current", "count")
+_OTHER_WORDS = ("image_key", "time", "current", "count", "number", "index", "frame", "uniqueid")
 
 
 def recognises(root: h5py.Group) -> bool:
@@ -147,41 +147,42 @@ def _find_angles(
     recording: Recording, file: h5py.File, places: list[str], views: np.ndarray, by_name: bool
 ) -> str | None:
     """The per-frame dataset most like angles: by its units, its name, and the range it sweeps."""
-    scores, suspects = {}, []
+    scores, lost = {}, {}
     for name, data in _datasets(file, places):
         key = posixpath.basename(name).lower()
         named = any(word in key for word in _ANGLE_WORDS)
         if named or not by_name:
-            suspects.append(name)
+            try:
+                hdf5.needed(file, name)
+            except InputError as error:  # the angles may be in that file
+                lost[named] = str(error)
+                continue
         if data is None or data.shape != views.shape or data.dtype.kind not in "uif":
             continue
         unit = hdf5.units(data)
         hints = named + unit.startswith(("deg", "rad", "°"))
         if hints or not (unit or by_name or any(word in key for word in _OTHER_WORDS)):
-            score = _sweep_score(hdf5.degrees(data), views) + 3 * hints
-            if score > -2:
-                scores[name] = score
-    if scores:
-        return max(scores, key=lambda name: scores[name])
-    for name in suspects:
-        try:
-            hdf5.needed(file, name)
-        except InputError as error:  # the angles may be in that file
-            recording.why_lacking["angles"] = str(error)
+            scores[name] = _sweep_score(hdf5.degrees(data), views) + 3 * hints
+    best = max(scores, key=lambda name: scores[name], default=None)
+    # Beside a missing file, only a dataset with a telling name or unit is trusted outright.
+    if best and scores[best] > (1 if True in lost else -0.1 if lost else -1):
+        return best
+    if lost:
+        recording.why_lacking.setdefault("angles", lost[max(lost)])
     return None
 
 
 def _sweep_score(values: np.ndarray, views: np.ndarray) -> float:
-    """0 for a steady sweep over whole half turns, and less for anything else."""
+    """0 for a steady sweep over whole half turns; -1 or less for what cannot be a scan."""
     steps = np.diff(values[views])
     if not len(steps) or not np.isfinite(steps).all() or not steps.any():
         return -np.inf
     steady = max(np.mean(steps > 0), np.mean(steps < 0))
     span = np.ptp(values[views]) + abs(np.median(steps))
     half_turns = span / (np.pi if span < 7 else 180)
+    off = min(abs(half_turns - round(half_turns)), 0.3) if half_turns > 0.5 else 2
     counts_frames = bool((np.diff(values) == 1).all())
-    off = min(abs(half_turns - max(round(half_turns), 1)), 0.5)
-    return float(-10 * (1 - steady) - 2 * off - 2.5 * counts_frames)
+    return float(-3 * (1 - steady) - off - 0.6 * counts_frames)
 
 
 def _add_detector(recording: Recording, file: h5py.File, places: list[str]) -> None:

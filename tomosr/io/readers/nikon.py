@@ -51,8 +51,10 @@ def read(path: Path) -> Recording:
             "angles": vendor_angles(header.number("InitialAngle"), header.number("AngularStep")),
         },
     )
-    if near and far and across and down:
-        _add_axis(recording, header, far / near, down, across)
+    if across and down:
+        # The voxel size gives the magnification too, should a distance be missing.
+        voxel = across * near / far if near and far else header.length("VoxelSizeX")
+        _add_axis(recording, header, across / voxel if voxel else 0, down, across)
     if header.text("AngleFile_Use").lower() == "true":
         recording.assumed["angles"] = "the header's even steps, not those of its angle file"
     return recording

@@ -45,8 +45,7 @@ def read(folder: Path) -> Recording:
 
 
 def _projections(found: list[Series], folder: Path) -> Series:
-    shared = set.intersection(*(series.words for series in found))
-    unmarked = [series for series in found if role(series.words - shared) is None]
+    unmarked = [each for each in found if not role(each.words) or _names_the_sample(each, found)]
     if len(unmarked) > 1 and len(unmarked[0].paths) == 1:
         unmarked = [series for series in unmarked if page_count(series.paths[0]) > 1] or unmarked
     if not unmarked:
@@ -54,3 +53,10 @@ def _projections(found: list[Series], folder: Path) -> Series:
     # A photograph or two do not outweigh a long series, whatever that is called.
     frames = len(unmarked[0].paths) * page_count(unmarked[0].paths[0])
     return longest_series(unmarked if frames > len(found[0].paths) / 10 else found, folder)
+
+
+def _names_the_sample(series: Series, found: list[Series]) -> bool:
+    """As white_oak_1.tif does beside white_oak_flat_1.tif."""
+    words = series.words
+    extended = any(words < other.words and role(other.words - words) for other in found)
+    return extended and not all(role({word}) for word in words)

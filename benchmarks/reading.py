@@ -1,0 +1,83 @@
+"""Reading speed against plain tifffile, inspect's start-up, and the axes of the real scans."""
+
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import tifffile
+
+from benchmarks.common import real_data, timed, write_table
+from tomosr.io.read_scan import read_scan
+
+VIEWS, SIDE, SLAB = 48, 1024, slice(480, 544)
+
+
+def speed() -> list[dict[str, Any]]:
+    """CPU seconds for line integrals from TIFF files that the system has cached."""
+    image = np.random.default_rng(0).poisson(20000, (SIDE, SIDE)).astype(np.uint16)
+    rows = []
+    for compression in (None, "lzw"):
+        with tempfile.TemporaryDirectory() as folder:
+            paths = [Path(folder) / f"p{view}.tif" for view in range(VIEWS)]
+            for path in paths:
+                tifffile.imwrite(path, image, compression=compression, rowsperstrip=16)
+            for name, band in (("whole", slice(None)), ("64 rows", SLAB)):
+                ours, plain = _read_both(paths, band)
+                case = f"{compression or 'uncompressed'}, {name}"
+                rows.append({"case": case, "tomosr": ours, "peer": plain, "ratio": plain / ours})
+    return rows
+
+
+def _read_both(paths: list[Path], band: slice) -> tuple[float, float]:
+    scan = read_scan(paths[0].parent, beam="parallel", pixel=1, angles={"step": 4}, white=40000)
+
+    def plain() -> np.ndarray:
+        return np.stack([-np.log(tifffile.imread(p)[band] / np.float32(40000)) for p in paths])
+
+    our_time, ours = timed(lambda: scan.projections[:, band], clock=time.process_time)
+    plain_time, theirs = timed(plain, clock=time.process_time)
+    np.testing.assert_allclose(ours[::8], theirs[::8], atol=1e-6)
+    return our_time, plain_time
+
+
+def startup() -> list[dict[str, Any]]:
+    """CPU seconds of a whole process."""
+
+    def cost(*arguments: str) -> float:
+        def children() -> float:
+            return sum(os.times()[2:4])
+
+        command = [sys.executable, "-c", *arguments]
+        return timed(lambda: subprocess.run(command, check=True, capture_output=True), 3, children)[
+            0
+        ]
+
+    tooth = real_data() / "parallel_tooth/tooth.h5"
+    ours = cost("from tomosr.cli.main import main; main()", "inspect", f"input={tooth}")
+    torch = cost("import torch")
+    return [{"case": "inspect; import torch", "tomosr": ours, "peer": torch, "ratio": torch / ours}]
+
+
+def axes() -> list[dict[str, Any]]:
+    cylinder = {"source_origin": 308.7, "source_detector": 457.7, "pixel": 0.37026}
+    cylinder |= {"angles": {"step": -1}, "axis": "horizontal", "white": "auto", "roll": "auto"}
+    rows = []
+    for path, keys in (
+        ("parallel_tooth/tooth.h5", {"pixel": 1}),
+        ("cone_cylinder/projections", cylinder),
+    ):
+        began = time.process_time()
+        geometry = read_scan(real_data() / path, center="auto", **keys).geometry
+        found = {"center": f"{geometry.center:.2f}", "roll": f"{geometry.roll:.2f}"}
+        rows.append({"case": path, "tomosr": time.process_time() - began, **found})
+    return rows
+
+
+if __name__ == "__main__":
+    parts = {"speed": speed, "startup": startup, "axes": axes}
+    write_table("reading", [row for name in sys.argv[1:] or parts for row in parts[name]()])

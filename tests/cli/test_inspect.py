@@ -1,0 +1,48 @@
+import json
+import subprocess
+import sys
+
+import imageio.v3 as imageio
+import pytest
+
+from tests.io.test_vendors import BRUKER, write_nikon
+from tomosr.cli.main import run
+from tomosr.support.errors import InputError
+
+
+@pytest.fixture
+def folder(tmp_path):
+    path = tmp_path / "Zähne ${x} [2023-10-18 11.22.08]"
+    write_nikon(path)
+    return path
+
+
+def test_json_has_the_descriptions_keys(folder, capsys):
+    run(["inspect", f"input={folder}", "json=true", "scan.bin=2", "scan.angles={start:0,step:1.5}"])
+    facts = json.loads(capsys.readouterr().out)
+    expected = {"n_views": 12, "n_rows": 12, "n_columns": 20, "pixel": 1, "center": 10.5}
+    expected |= {"source_origin": 50, "source_detector": 200, "roll": 2, "white": 50000}
+    assert {key: facts[key] for key in expected} == expected
+    assert facts["angles"] == [1.5 * i for i in range(12)]
+    assert facts["assumed"]["center_row"] == "the middle row"
+
+
+def test_a_header_alone_warns_and_imports_nothing_heavy(tmp_path):
+    (tmp_path / "tooth~00.log").write_text(BRUKER)
+    code = (
+        "import sys; from tomosr.cli.main import main; main(sys.argv[1:]);"
+        "assert not {'torch', 'numba', 'scipy', 'matplotlib'} & set(sys.modules)"
+    )
+    command = [sys.executable, "-c", code, "inspect", f"input={tmp_path}/tooth~00.log"]
+    result = subprocess.run(command, capture_output=True, text=True, check=True)
+    assert "angles: 0 to -220 degrees, in steps of -20" in result.stdout
+    assert "Warning" in result.stderr and "no images" in result.stderr
+
+
+def test_the_picture(folder, tmp_path):
+    arguments = ["inspect", f"input={folder}", f"picture={tmp_path}/look.png"]
+    run(arguments)
+    panels = imageio.imread(tmp_path / "look.png")[..., 0].reshape(550, 3, -1)
+    assert ((panels < 100).mean((0, 2)) > 0.15).all()
+    with pytest.raises(InputError, match="overwrite=true"):
+        run(arguments)
