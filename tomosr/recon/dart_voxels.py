@@ -1,0 +1,94 @@
+"""Projection and SIRT for some voxels of a grid, at a cost that follows their number."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from tomosr.operators.backend import uses_astra
+from tomosr.operators.projector import Projector
+
+
+def interleaved(angles: np.ndarray, count: int) -> tuple[np.ndarray, list[slice]]:
+    """An order of the views, and `count` runs of it that each look from all round."""
+    count = min(count, len(angles))
+    around = np.argsort(angles % 180, kind="stable")
+    starts = np.argsort(np.arange(count) * (5**0.5 - 1) / 2 % 1)  # each far from the last few
+    runs = [around[start::count] for start in starts]
+    ends = np.cumsum([len(run) for run in runs]).tolist()
+    return np.concatenate(runs), list(map(slice, [0, *ends], ends))
+
+
+@dataclass(frozen=True, eq=False)
+class Rays:
+    """A projector whose views come in `subsets`. Each SIRT step uses the next subset."""
+
+    projector: Projector
+    subsets: list[slice]
+
+    @cached_property
+    def voxel_weights(self) -> np.ndarray:
+        """1 over each voxel's largest column sum in any subset; 0 where no ray passes."""
+        engine = self.projector.engine()
+        ones = torch.ones((), device=engine.device).expand(1, *self.projector.geometry.shape)
+        largest, sums = engine.zeros(1), engine.zeros(1)
+        for views in self.subsets:
+            engine.add_transpose(sums.zero_(), ones[:, views].contiguous(), views)
+            torch.maximum(largest, sums, out=largest)
+        largest = engine.unpack(largest)[0]
+        return torch.where(largest > 1e-3 * largest.max(), 1 / largest, 0).cpu().numpy()
+
+
+class Voxels:
+    """The voxels where `mask` is true. Their values are vectors, ordered as `volume[mask]` is."""
+
+    def __init__(self, rays: Rays, mask: np.ndarray) -> None:
+        self._rays, self._mask, projector = rays, mask, rays.projector
+        self._count = np.count_nonzero(mask)
+        # A GPU is quicker over the whole grid than the CPU over a part of it.
+        self._whole = uses_astra(projector.backend) or self._count > mask.size / 2
+        self._engine = (projector if self._whole else projector.restricted(mask)).engine()
+
+    def project(self, values: np.ndarray | float = 1.0) -> np.ndarray:
+        return self._project(self._pack(values))[0].cpu().numpy()
+
+    def sirt(
+        self,
+        values: np.ndarray | float,
+        assumed: np.ndarray | float,
+        residual: np.ndarray,
+        steps: Iterable[int],
+        momentum: float = 0.0,
+    ) -> np.ndarray:
+        """Improve `values`, keeping them at 0 or above.
+
+        `residual` is what the projections lack when these voxels are `assumed`, so the other
+        voxels are never projected. The numbers in `steps` choose the subsets.
+        """
+        engine, subsets = self._engine, self._rays.subsets
+        lacking = torch.from_numpy(residual)[None].to(engine.device)
+        shortest = min(self._rays.projector.grid.voxel_size[1:])  # spares rays that only graze
+        ray_weights = 1 / self._project(self._pack(1.0)).clamp_(min=shortest)
+        voxel_weights = self._pack(self._rays.voxel_weights[self._mask])
+        change, lowest = self._pack(values - assumed), self._pack(-assumed)
+        ahead, update = self._pack(values - assumed), engine.zeros(1)
+        for count, step in enumerate(steps):
+            views = subsets[step % len(subsets)]
+            wrong = (lacking[:, views] - engine.project(ahead, views)) * ray_weights[:, views]
+            engine.add_transpose(update.zero_(), wrong, views)
+            torch.addcmul(ahead, update, voxel_weights, out=update).clamp_(min=lowest)
+            torch.lerp(change, update, 1 + min(momentum, count / (count + 3)), out=ahead)
+            change, update = update, change
+        result = engine.unpack(change)[0].cpu().numpy()
+        return assumed + (result[self._mask] if self._whole else result)
+
+    def _pack(self, values: np.ndarray | float) -> Tensor:
+        array = np.zeros(self._mask.shape if self._whole else self._count, np.float32)
+        array[self._mask if self._whole else ...] = values
+        return self._engine.pack(torch.from_numpy(array)[None].to(self._engine.device))
+
+    def _project(self, packed: Tensor) -> Tensor:
+        return torch.cat([self._engine.project(packed, views) for views in self._rays.subsets], 1)
