@@ -7,7 +7,8 @@ import numpy as np
 from tomosr.geometry import Geometry, Grid, Scan
 from tomosr.simulate.shapes import Ellipsoid, line_integrals
 
-BALLS = [Ellipsoid((1.3, 5.2, -6.1), 5.0, 0.05), Ellipsoid((-0.9, -4.4, 7.3), 4.5, 0.02)]
+# Least squares rings for about three voxels inside an edge, so smaller balls would have no core.
+BALLS = [Ellipsoid((0.8, 6.2, -6.1), 7.0, 0.05), Ellipsoid((-0.9, -6.4, 7.3), 6.5, 0.02)]
 TURN = np.arange(0, 360, 6.0)
 
 
@@ -57,7 +58,7 @@ CASES = {
 
 
 def grid_for(geometry, voxel=1.0):
-    shape = np.ceil(np.array([17, 31, 33]) / voxel)
+    shape = np.ceil(np.array([19, 31, 33]) / voxel)
     return Grid((1, *shape[1:]) if geometry.is_2d else shape, voxel, (0, 0.4, -0.3))
 
 

@@ -84,6 +84,8 @@ class IterativeReconstruction(Reconstruction):
         scan = scan.select(rows=rows_seeing(scan.geometry, grid))
         self._check_memory(scan, grid, "choose a smaller grid, or recon=fdk, which works by slabs")
         start, mask = _on_grid("start", self.start, grid), _on_grid("mask", self.mask, grid)
+        if mask is not None and not mask.any():
+            raise InputError("recon.mask is 0 everywhere. Mark the voxels that may hold sample.")
         scan = scan.loaded()
         extending = self.extend and mask is None
         before, after = margins(scan, grid) if extending else np.zeros((2, 3), int)

@@ -27,7 +27,8 @@ class Pencils:
         depth, height, width = grid.shape
         corners = np.mgrid[0:height:_PATCH, 0:width:_PATCH].reshape(2, -1)
         corners = corners[:, np.argsort(_z_order(*corners))]
-        y, x = (corners[..., None] + np.indices((_PATCH, _PATCH)).reshape(2, 1, -1)).reshape(2, -1)
+        patch = np.indices((_PATCH, _PATCH), np.int32).reshape(2, 1, -1)
+        y, x = (corners[..., None].astype(np.int32) + patch).reshape(2, -1)
         z = np.arange(0, depth, self.length, dtype=np.int32)[:, None]
         self._indices = np.array(np.broadcast_arrays(z, y, x), np.int32).reshape(3, -1)
         self.positions = _positions(grid, self._indices)
@@ -126,8 +127,10 @@ def pencil_length(grid: Grid, voxels: np.ndarray | None) -> int:
 
 
 def _positions(grid: Grid, indices: np.ndarray) -> np.ndarray:
-    offsets = (indices.T - (np.array(grid.shape) - 1) / 2) * grid.voxel_size
-    return np.ascontiguousarray(offsets.T[::-1], np.float32)
+    positions = np.empty(indices.shape, np.float32)
+    for axis, along in enumerate(indices):
+        positions[2 - axis] = (along - (grid.shape[axis] - 1) / 2) * grid.voxel_size[axis]
+    return positions
 
 
 def _z_order(y: np.ndarray, x: np.ndarray) -> np.ndarray:
