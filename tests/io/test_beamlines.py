@@ -1,3 +1,6 @@
+import subprocess
+import sys
+
 import h5py
 import hdf5plugin
 import numpy as np
@@ -128,6 +131,9 @@ def test_compression_plugins(tmp_path):
     with h5py.File(path, "a") as root:
         root.create_dataset(f"{DETECTOR}/data", data=FRAMES, **hdf5plugin.Bitshuffle())
     assert_right(read_scan(path))
+    # This process has the plugins loaded already, so only a new one shows that reading loads them.
+    code = "import sys, tomosr.io.read_scan as io; io.read_scan(sys.argv[1]).projections[0]"
+    subprocess.run([sys.executable, "-c", code, path], check=True, capture_output=True)
 
 
 def test_missing_angles_are_asked_for(tmp_path):

@@ -151,6 +151,13 @@ def test_a_missing_projection_leaves_the_others_at_their_angles(folder, caplog):
     assert "1 missing (number 4)" in caplog.text
 
 
+def test_a_list_of_angles_may_include_the_repeated_view(folder):
+    images = write_tescan(folder)
+    assert_shows_bead(read_scan(folder, angles=np.linspace(0, 360, 13), reverse=True), images)
+    with pytest.raises(InputError, match="14 angles"):
+        read_scan(folder, angles=np.arange(14))
+
+
 def test_walnut(folder):
     images = write_walnut(folder)
     assert_shows_bead(read_scan(folder), images)

@@ -5,6 +5,7 @@ import pytest
 
 from tomosr.geometry import Geometry, Scan
 from tomosr.io.read_scan import read_scan
+from tomosr.io.scan_geometry import geometry_keys
 from tomosr.prepare.calibration import calibrated
 from tomosr.simulate.shapes import Ellipsoid, line_integrals
 from tomosr.support.errors import InputError
@@ -80,6 +81,35 @@ def test_an_empty_scan_is_unsure(noise, beam, rows, views, caplog):
     empty = np.random.default_rng(0).normal(0, noise, scan.geometry.shape)
     calibrated(replace(scan, projections=empty), center=True, roll=False)
     assert "unsure" in caplog.text
+
+
+@pytest.mark.parametrize(("beam", "span"), [("parallel", 180), ("cone", 360)])
+def test_a_large_detector_of_oblong_pixels_is_binned_without_bias(beam, span):
+    rng = np.random.default_rng(1)
+    shapes = [Ellipsoid(rng.uniform(-1, 1, 3) * (120, 90, 90), 25, 0.01) for _ in range(12)]
+    keys = {"beam": beam, "angles": np.arange(40) * span / 40, "pixel": (3, 0.8)}
+    keys |= {"n_rows": 131, "n_columns": 801, "source_origin": 2e3, "source_detector": 3e3}
+    if beam == "parallel":  # only the views at the ends matter
+        keys["angles"] = np.r_[0:1:0.2, 20:170:20, 179:180:0.2]
+    truth = Geometry.circular(**keys, center=371.3, center_row=50, roll=-1.5)
+    scan = Scan(Geometry.circular(**keys, center_row=50), line_integrals(shapes, truth))
+    found = calibrated(scan, center=True, roll=True).geometry
+    assert found.center == pytest.approx(371.3, abs=0.25)
+    assert found.roll == pytest.approx(-1.5, abs=0.05)
+
+
+def test_vectors_of_a_mirrored_detector(caplog):
+    scan = simulated("cone", 24, 4 * np.arange(90), 42.4, roll=2)
+    truth = Geometry.circular(
+        **geometry_keys(scan.geometry) | {"center": 42.4, "roll": 2}, n_rows=24, n_columns=96
+    )
+    for flip in ({"columns": np.s_[::-1]}, {"rows": np.s_[::-1]}):
+        found = calibrated(scan.select(**flip), center=True, roll=True).geometry
+        point = [(5, 3, 4)]
+        np.testing.assert_allclose(
+            found.project(point), truth.select(**flip).project(point), atol=0.1
+        )
+    assert not caplog.text
 
 
 def test_a_limited_angle_is_refused():

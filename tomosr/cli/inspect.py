@@ -73,7 +73,7 @@ def _sampled_range(reading: Reading) -> list[float]:
     views = spread(len(projections), max(2, _CHECKED_PIXELS // pixels))
     blocks = (projections[views[batch]] for batch in batches(len(views), pixels))
     ends = np.array([(block.min(), block.max()) for block in blocks], float)
-    return [round(float(ends.min()), 4), round(float(ends.max()), 4)]
+    return _rounded(np.round([ends.min(), ends.max()], 4))
 
 
 def _plain(value: Any) -> Any:

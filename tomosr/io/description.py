@@ -90,7 +90,8 @@ def _build(event: Any, events: Any, anchors: dict[str, Any], depth: int) -> Any:
         raise InputError(f"the YAML tag {excerpt(event.tag)} is not allowed.")
     if isinstance(event, yaml.ScalarEvent):
         value = None if not event.style and event.value.lower() in _NULLS else event.value
-        anchors[event.anchor] = value
+        if event.anchor:
+            anchors[event.anchor] = value
         return value
     items = []
     while not isinstance(inner := next(events), yaml.CollectionEndEvent):

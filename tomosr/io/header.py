@@ -2,6 +2,7 @@
 
 import logging
 import re
+from dataclasses import replace
 from pathlib import Path
 from typing import NoReturn
 
@@ -126,6 +127,7 @@ def header_recording(
         log.warning("%s lists %d views, so %d further images are ignored.", path, count, extra)
     places = np.array(numbers) - first if len(numbers) < views else None
     frames = files_stack([images[n] for n in numbers], str(path), places)
+    frames = replace(frames, planned=views)
     return Recording(format, frames, known, header_shape=stated, assumed=assumed)
 
 
@@ -145,7 +147,7 @@ def _absent_stack(shape: tuple[int, int, int], message: str) -> Stack:
     def read(frames: np.ndarray, rows: slice) -> np.ndarray:
         raise InputError(message)
 
-    return Stack(shape, read, name="The header's scan", stored=np.dtype(np.uint16))
+    return Stack(shape, read, name="The header's scan", stored=np.dtype("u2"), planned=shape[0])
 
 
 def _normal(key: str) -> str:

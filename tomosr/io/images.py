@@ -13,6 +13,8 @@ from tomosr.io.stack import Stack, as_frames, on_threads, raw_stack, read_raw_ro
 from tomosr.support.errors import InputError
 
 log = logging.getLogger(__name__)
+# Our own error names a damaged file; tifffile's remark on it would only add a cryptic line.
+logging.getLogger("tifffile").addHandler(logging.NullHandler())
 
 TIFF_SUFFIXES = (".tif", ".tiff")
 IMAGE_SUFFIXES = (*TIFF_SUFFIXES, ".png", ".bmp", ".jpg", ".jpeg")
@@ -90,8 +92,7 @@ def _pages_stack(path: Path) -> Stack | None:
         if promised > 1 and page.is_final and page.samplesperpixel == 1:
             return raw_stack(path, page.dataoffsets[0], (promised, *frame), stored)
         count = len(tiff.pages)
-        last = tiff.pages[count - 1]
-        _check_complete(tiff, last, count < promised)
+        _check_complete(tiff, count < promised)
         if count == 1:
             if page.is_final and page.axes == "SYX":  # how tifffile stores three or four frames
                 return raw_stack(path, page.dataoffsets[0], (page.shape[0], *frame), stored)
@@ -119,10 +120,10 @@ def _pages_stack(path: Path) -> Stack | None:
     return Stack((count, *frame), read, files_fingerprint([path]), name=str(path), stored=stored)
 
 
-def _check_complete(tiff: tifffile.TiffFile, last: tifffile.TiffPage, short: bool) -> None:
+def _check_complete(tiff: tifffile.TiffFile, short: bool) -> None:
     """tifffile stops quietly at the last page it can find."""
-    file = tiff.filehandle
-    file.seek(tiff.pages.next_page_offset)
+    file, last = tiff.filehandle, tiff.pages[-1]
+    file.seek(tiff.pages.next_page_offset or 0)
     more = any(file.read(tiff.tiff.offsetsize))
     if short or more or last.dataoffsets[-1] + last.databytecounts[-1] > file.size:
         raise EOFError("it ends too early")
@@ -190,7 +191,7 @@ def _page_rows(page: tifffile.TiffPage, rows: slice) -> np.ndarray:
         content = file.read(page.databytecounts[i])
         if len(content) < page.databytecounts[i]:
             raise EOFError("it ends too early")
-        strips.append(np.reshape(page.decode(content, i)[0], (-1, page.imagewidth)))
+        strips.append(np.asarray(page.decode(content, i)[0]).reshape(-1, page.imagewidth))
     return np.concatenate(strips)[rows.start - first * height : rows.stop - first * height]
 
 

@@ -60,12 +60,13 @@ def read_volume(
     slices = open_stack(source)
     if slices.places is not None:
         raise InputError(f"{name} lacks some slices, so the rest would be misplaced. Restore them.")
-    if keys.get("voxel", default_voxel) is None:
+    voxel = keys.get("voxel", default_voxel)
+    if voxel is None:
         raise InputError(
             f"{name} does not state its voxel size. Give voxel, in mm: as scan.voxel=0.02, or in "
             "a description such as {volume: slices/, voxel: 0.02}."
         )
-    grid = Grid(slices.shape, keys.get("voxel", default_voxel), keys.get("position", (0, 0, 0)))
+    grid = Grid(slices.shape, voxel, keys.get("position", (0, 0, 0)))
     return _volume(slices, grid, name, keys.get("labels"))
 
 

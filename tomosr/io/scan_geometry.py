@@ -113,4 +113,7 @@ def _for_each_frame(table: np.ndarray, frames: Stack, found: str, name: str) -> 
         return table
     if frames.places is not None and len(table) == frames.places[-1] + 1:
         return table[frames.places]
+    # Scanners list an angle for the last view too, which repeats the first and is left out.
+    if frames.planned and len(table) - frames.planned in (0, 1):
+        return table[: len(frames)] if frames.places is None else table[frames.places]
     raise InputError(f"{found}, but {name} has {len(frames)} views. Give one for each view.")

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import Any
 
 import numpy as np
 
@@ -23,12 +23,13 @@ class Stack(LazyProjections):
     """Stored values as (frame, row, column). `read` returns a new float32 array each time.
 
     `stored` is the type in the file. `places` is each frame's index in the acquisition, given
-    only when some frames are missing.
+    only when some frames are missing. `planned` is how many a header expects.
     """
 
     name: str
     stored: np.dtype
     places: np.ndarray | None = field(default=None, compare=False)
+    planned: int | None = None
 
     def __post_init__(self) -> None:
         limits.check_shape(self.name, self.shape)
@@ -42,6 +43,7 @@ class Stack(LazyProjections):
             read=lambda some, rows: self.read(frames[some], rows),
             fingerprint=digest(self, frames),
             places=None,
+            planned=None,
         )
 
     def transposed(self, flip_first: bool = False) -> "Stack":
@@ -112,9 +114,7 @@ def raw_stack(path: Path, offset: int, shape: tuple[int, int, int], stored: np.d
     return stack
 
 
-def read_raw_rows(
-    file: BinaryIO | Any, offset: int, width: int, stored: np.dtype, rows: slice
-) -> np.ndarray:
+def read_raw_rows(file: Any, offset: int, width: int, stored: np.dtype, rows: slice) -> np.ndarray:
     band = np.empty((rows.stop - rows.start, width), stored)
     file.seek(offset + rows.start * width * stored.itemsize)
     if file.readinto(band.view(np.uint8).reshape(-1)) != band.nbytes:

@@ -191,10 +191,12 @@ def _gauss_newton(rays: Opposites, fit: Fit) -> tuple[np.ndarray, np.ndarray, fl
         # Averaged over a turn, even a cone's image is exactly symmetric. That mean also holds all
         # of the detector's fixed pattern, so it is weighed apart from what changes.
         mean = np.gradient(_turn_mean(rays, images), axis=0)
-        changing = (side - side.mean(2, keepdims=True) for side in (one, other))
-        parts = [(*changing, mask, rays.trust()), (mean, -mean[::-1], mask[..., :1], 1.0)]
+        first, second = (side - side.mean(2, keepdims=True) for side in (one, other))
+        parts = [(first, second, mask, rays.trust())]
+        parts += [(mean, -mean[::-1], mask[..., :1], np.ones(mean.shape[1]))]
     sums = [_normal_equations(rays, offsets, *part) for part in parts]
-    matrix, shares = sum(each[0] for each in sums), np.concatenate([each[1] for each in sums])
+    matrix = np.sum([each[0] for each in sums], axis=0)
+    shares = np.concatenate([each[1] for each in sums])
     free = 2 if rays.geometry.n_rows >= _LEAST_ROWS_FOR_ROLL else 1
     if free == 2 and np.linalg.eigvalsh(matrix)[0] <= 0:
         free = 1
@@ -220,7 +222,7 @@ def _normal_equations(
     one: np.ndarray,
     other: np.ndarray,
     mask: np.ndarray,
-    trust: np.ndarray | float,
+    trust: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray]:
     """The 2 x 2 matrix, and the right-hand side split over patches of the detector."""
     residual = (one - other) * mask

@@ -21,9 +21,12 @@ def without_spots(projections: LazyProjections, excess: float) -> LazyProjection
             padded = np.pad(image, 1, "reflect")
             height, width = image.shape
             around = [padded[i : i + height, j : j + width] for i, j in np.ndindex(3, 3)]
-            # Counting darker neighbours finds the spots ten times faster than a median filter.
+            # Counting darker neighbours finds the spots without a median at every pixel.
             threshold = image + limit
-            spots = np.nonzero(sum((each > threshold).view(np.uint8) for each in around) >= 5)
+            darker = np.zeros(image.shape, np.uint8)
+            for each in around:
+                darker += each > threshold
+            spots = np.nonzero(darker >= 5)
             image[spots] = np.median([each[spots] for each in around], axis=0)
 
     return with_neighbours(projections, step, digest(projections, "spots", excess))

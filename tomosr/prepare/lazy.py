@@ -16,7 +16,8 @@ _SMALLEST_BATCH = 4  # so that several files are decoded at once
 
 def once(compute: Callable[[], Result]) -> Callable[[], Result]:
     """`compute`, run on first use only, however many threads ask."""
-    lock, results = threading.Lock(), []
+    lock = threading.Lock()
+    results: list[Result] = []
 
     def result() -> Result:
         with lock:
