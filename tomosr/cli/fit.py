@@ -10,17 +10,13 @@ from typing import Any
 
 import torch
 from pytorch_lightning import Trainer
-from pytorch_lightning.plugins.environments import (
-    LightningEnvironment,
-    SLURMEnvironment,
-    TorchElasticEnvironment,
-)
+from pytorch_lightning.plugins.environments import LightningEnvironment
 from pytorch_lightning.utilities.exceptions import MisconfigurationException, SIGTERMException
 
 from tomosr.cli.callbacks import CheckpointFiles, Keeper, ProgressLine
 from tomosr.cli.config import Config, build
 from tomosr.cli.main import as_a_program
-from tomosr.cli.ranks import config_from_parent, find_team, memory_share, under_srun
+from tomosr.cli.ranks import config_from_parent, find_team, memory_share
 from tomosr.cli.tensorboard import RunLogger
 from tomosr.data.base import Samples
 from tomosr.models.base import Method
@@ -42,7 +38,9 @@ def assemble(config: Config) -> tuple[Method, Samples]:
         seed=config["seed"],
     )
     options = dict(config["model"])
-    model = look_up("method", config["method"], METHODS)(network=options.pop("name"), **options)
+    kind, network = look_up("method", config["method"], METHODS), options.pop("name")
+    kind.check_network(network)  # first, as another method's keys would only puzzle this one
+    model = kind(network=network, **options)
     model.pair_with(data)
     model.config = config
     return model, data
@@ -108,7 +106,7 @@ def _trainer(config: Config, team: Team, keeper: Keeper) -> Trainer:
     defaults = {
         "logger": RunLogger(keeper.folder, config),
         "callbacks": [keeper, ProgressLine()],
-        "plugins": [CheckpointFiles(), _cluster()],
+        "plugins": [CheckpointFiles(), LightningEnvironment()],
         "max_epochs": -1,
         "num_sanity_val_steps": 0,
         "log_every_n_steps": min(
@@ -126,12 +124,6 @@ def _trainer(config: Config, team: Team, keeper: Keeper) -> Trainer:
         return Trainer(**defaults | settings)
     except (MisconfigurationException, ValueError, TypeError) as error:
         raise InputError(f"Lightning refuses the trainer.* keys: {error}") from error
-
-
-def _cluster() -> Any:
-    if under_srun():
-        return SLURMEnvironment(auto_requeue=False)
-    return TorchElasticEnvironment() if TorchElasticEnvironment.detect() else LightningEnvironment()
 
 
 def _duration(value: Any) -> timedelta | None:

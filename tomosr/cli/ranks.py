@@ -2,6 +2,7 @@
 
 import json
 import logging
+import math
 import os
 import socket
 import subprocess
@@ -25,26 +26,41 @@ from tomosr.support.team import ALONE, Team
 def find_team() -> Team:
     """This process's place, as torchrun or srun states it in the environment."""
     env = os.environ
-    if "WORLD_SIZE" in env and "RANK" in env:
-        size = int(env["WORLD_SIZE"])
-        local = int(env.get("LOCAL_RANK", env["RANK"])), int(env.get("LOCAL_WORLD_SIZE", size))
-        team = Team(int(env["RANK"]), size, *local)
-    elif under_srun():
-        rank, size = int(env["SLURM_PROCID"]), int(env["SLURM_NTASKS"])
-        per_node = -(-size // int(env.get("SLURM_NNODES", 1)))
-        team = Team(rank, size, int(env.get("SLURM_LOCALID", rank)), per_node)
-    else:
+    if _under_srun():
+        _speak_as_torchrun()
+    if "WORLD_SIZE" not in env or "RANK" not in env:
         return ALONE
-    if not team.leads:
+    rank, size = int(env["RANK"]), int(env["WORLD_SIZE"])
+    if rank:
         logging.getLogger("tomosr").setLevel(logging.ERROR)  # or all is said once for each rank
-    return team
+    return Team(
+        rank, size, int(env.get("LOCAL_RANK", rank)), int(env.get("LOCAL_WORLD_SIZE", size))
+    )
 
 
-def under_srun() -> bool:
+def _under_srun() -> bool:
     env = os.environ
     in_batch_script = "SLURMD_NODENAME" in env and "SLURM_STEP_ID" not in env  # only one process
     several = int(env.get("SLURM_NTASKS", 1)) > 1 and "SLURM_PROCID" in env
     return several and not in_batch_script and "RANK" not in env
+
+
+def _speak_as_torchrun() -> None:
+    """Restate Slurm's variables as torchrun's, so that all else knows only those."""
+    from pytorch_lightning.plugins.environments import SLURMEnvironment
+
+    env = os.environ
+    rank, size = env["SLURM_PROCID"], env["SLURM_NTASKS"]
+    nodes = env.get("SLURM_STEP_NODELIST") or env.get("SLURM_NODELIST", "127.0.0.1")
+    env.setdefault("MASTER_ADDR", SLURMEnvironment.resolve_root_node_address(nodes))
+    env.setdefault("MASTER_PORT", str(15000 + int(env.get("SLURM_JOB_ID", 0)) % 10000))
+    env.update(
+        RANK=rank,
+        WORLD_SIZE=size,
+        NODE_RANK=env.get("SLURM_NODEID", "0"),
+        LOCAL_RANK=env.get("SLURM_LOCALID", rank),
+        LOCAL_WORLD_SIZE=str(math.ceil(int(size) / int(env.get("SLURM_NNODES", 1)))),
+    )
 
 
 def memory_share(memory: Memory, team: Team) -> Memory:
@@ -61,11 +77,6 @@ def joined_team() -> Iterator[Team]:
     if team.size == 1:
         yield team
         return
-    if under_srun():
-        from pytorch_lightning.plugins.environments import SLURMEnvironment
-
-        slurm = SLURMEnvironment(auto_requeue=False)
-        os.environ.update(MASTER_ADDR=slurm.main_address, MASTER_PORT=str(slurm.main_port))
     dist.init_process_group("gloo", rank=team.rank, world_size=team.size, timeout=timedelta(days=2))
     try:
         yield replace(team, wait_for_all=_wait_for_all)

@@ -101,6 +101,9 @@ def _print_summary(folder: Path, metrics: dict[str, Any]) -> None:
         {"": name} | {key.upper(): value for key, value in scores.items()}
         for name, scores in metrics["scores"].items()
     ]
+    for row in rows:
+        if row[""] in metrics.get("resolution", {}):
+            row["resolution (mm)"] = metrics["resolution"][row[""]]
     baseline, ratio = metrics["baseline"], metrics["mse_ratio"] or math.inf
     print(f"\nScored on {metrics['scored_on']}:\n\n{table(rows)}\n")
     print(f"The learned MSE is {ratio:.3g} of that of {baseline}.\n")

@@ -69,15 +69,19 @@ class Method(LightningModule):
     def default_network(self, data: Any) -> str:
         return self.networks[0]
 
+    @classmethod
+    def check_network(cls, name: str) -> None:
+        if name in BUILT_IN and name not in cls.networks:
+            raise InputError(
+                f"model={name} does not suit experiment={cls.name}. "
+                f"Choose from: {', '.join(cls.networks)}."
+            )
+
     def pair_with(self, data: Samples) -> None:
         """Settle on a network, and refuse a bad choice or key, before the data is loaded."""
         if self.network_name == "auto":
             self.network_name = self.hparams["network"] = self.default_network(data)
-        if self.network_name in BUILT_IN and self.network_name not in self.networks:
-            raise InputError(
-                f"model={self.network_name} does not suit experiment={self.name}. "
-                f"Choose from: {', '.join(self.networks)}."
-            )
+        self.check_network(self.network_name)
         check_keys("model", self.network_options, find_network(self.network_name))
 
     def adopt(self, facts: dict[str, Any]) -> None:
