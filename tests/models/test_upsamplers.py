@@ -34,7 +34,8 @@ SMALL_UNET = {"width": 2, "levels": 2, "precision": "float32"}
 
 def udnn(residual=True):
     model = UDNNModule("udnn", residual=residual, **SMALL_UDNN)
-    model.adopt(FACTS | {"factor": 4, "views": 11, "mean": 0.5, "std": 0.3, "cubic_error": 0.1})
+    scaling = {"mean": 0.5, "feature_sizes": [0.3] * 4, "cubic_error": 0.1}
+    model.adopt(FACTS | {"factor": 4, "views": 11} | scaling)
     return model
 
 
@@ -233,6 +234,15 @@ def test_training_beats_the_baseline_and_predicts(tmp_path, experiment, keys, mo
     np.testing.assert_array_equal(dense.projections[::2], sparse.projections)
     expected = load(tmp_path / "run").predict(sparse)
     np.testing.assert_allclose(read_volume(tmp_path / "v.h5").load(), expected, atol=1e-5)
+
+
+def test_udnn_learns_from_noise_free_scans_where_cubic_is_nearly_exact():
+    torch.manual_seed(0)
+    phantom = Pin(size=96, rows=4, photons=None)
+    model, data = UDNNModule(widths=[16]), PatchDataModule(every=2, phantom=phantom)
+    data.steps_per_epoch, data.batch_size = 200, 4
+    fit(model, data, 1)
+    assert model.compare(data).metrics()["mse_ratio"] < 0.9
 
 
 def test_udnn_beats_blurred_cubic_on_a_real_disc(real_data):

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
 import numpy as np
+from torch import Tensor
 
 from tomosr.data.base import Sample, Samples, ScanSource, as_list, open_scan
 from tomosr.geometry import Scan
@@ -197,3 +198,8 @@ def typical_error(samples: Sequence[Sample]) -> float:
     size = np.sqrt(np.mean([np.square(each, dtype=float).mean() for each in errors]))
     largest = max(np.abs(each["target"]).max() for each in samples)
     return float(max(size, 1e-5 * largest)) or 1.0
+
+
+def differences(images: Tensor, axis: int) -> Tensor:
+    """Each pixel's step to the next, and 0 at the end."""
+    return images.diff(dim=axis, append=images.narrow(axis, -1, 1))

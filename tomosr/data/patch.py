@@ -8,7 +8,7 @@ import numpy as np
 import torch
 
 from tomosr.data.base import Sample, ScanSource
-from tomosr.data.dense_scans import DenseScans, spread, typical_error
+from tomosr.data.dense_scans import DenseScans, differences, spread, typical_error
 from tomosr.data.slab_pairs import random_start
 from tomosr.geometry import Scan
 from tomosr.recon.base import Reconstruction
@@ -66,9 +66,10 @@ class PatchDataModule(DenseScans):
 
     def scaling(self) -> dict[str, Any]:
         samples = self._spread_over(self.training)
-        inputs = np.concatenate([each["input"].ravel() for each in samples], dtype=float)
-        error = typical_error(samples)
-        scaling = {"mean": float(inputs.mean()), "std": max(float(inputs.std()), error)}
+        error, mean = typical_error(samples), np.mean([each["input"].mean() for each in samples])
+        features = [sinogram_features(torch.from_numpy(each["input"] - mean)) for each in samples]
+        sizes = torch.stack([each.square().mean((1, 2)) for each in features]).mean(0).sqrt()
+        scaling = {"mean": float(mean), "feature_sizes": sizes.clamp(min=error).tolist()}
         return scaling | {"cubic_error": error, "views": self.views}
 
     def draw(self, rng: np.random.Generator) -> Sample:
@@ -107,3 +108,13 @@ class PatchDataModule(DenseScans):
     def _sample(self, patch: np.ndarray) -> dict[str, np.ndarray]:
         between = [patch[part :: self.factor] for part in range(1, self.factor)]
         return {"input": patch[None, :: self.factor].copy(), "target": np.stack(between)}
+
+
+def sinogram_features(sinograms: torch.Tensor) -> torch.Tensor:
+    """(..., 1, view, column) to four channels: the values, two slopes, and the bend over views.
+
+    Differences carry the detail, which bfloat16 would round away from the values themselves.
+    """
+    bend = torch.zeros_like(sinograms)
+    bend[..., 1:-1, :] = sinograms.diff(n=2, dim=-2)
+    return torch.cat([sinograms, differences(sinograms, -1), differences(sinograms, -2), bend], -3)

@@ -1,6 +1,6 @@
 """UDNN's sternest simple baseline. On noisy scans a blur alone gains much of what learning does."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from itertools import product
 
 import numpy as np
@@ -20,17 +20,17 @@ def blurred_cubic(scan: Scan, factor: int, sigma: tuple[float, float]) -> Scan:
     return _blurred(interpolate_views(scan, factor, "cubic").loaded(), factor, sigma)
 
 
-def best_blur(trials: Sequence[Trial]) -> tuple[float, float]:
+def best_blur(trials: Sequence[Trial], scored_as: Callable = np.asarray) -> tuple[float, float]:
     """The `sigma` with the least error on the test itself, which favours the baseline."""
     errors = dict.fromkeys(product(VIEW_SIGMAS, COLUMN_SIGMAS), 0.0)
     for trial in trials:
         stride = max(1, trial.sparse.geometry.n_rows * len(trials) // TUNING_ROWS)
         rows = slice(min(stride, trial.sparse.geometry.n_rows) // 2, None, stride)
         cubic = interpolate_views(trial.sparse.select(rows=rows), trial.factor, "cubic").loaded()
-        truth = trial.new_views(trial.truth.select(rows=rows))
+        truth = scored_as(trial.new_views(trial.truth.select(rows=rows)))
         for sigma in errors:
-            blurred = _blurred(cubic, trial.factor, sigma)
-            errors[sigma] += float(np.square(trial.new_views(blurred) - truth).sum())
+            blurred = scored_as(trial.new_views(_blurred(cubic, trial.factor, sigma)))
+            errors[sigma] += float(np.square(blurred - truth).sum())
     return min(errors, key=errors.__getitem__)
 
 

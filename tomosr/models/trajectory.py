@@ -10,12 +10,13 @@ import torch
 from torch import Tensor, nn
 
 from tomosr.data.base import Batch, Samples
+from tomosr.data.dense_scans import differences
 from tomosr.data.trajectory import TrajectoryDataModule
 from tomosr.geometry import Scan
 from tomosr.models.ms_ssim import ms_ssim
 from tomosr.models.plateau import Plateau
 from tomosr.models.tiling import predict_tiled
-from tomosr.models.upsampler import ViewUpsampler, differences, start_at_zero
+from tomosr.models.upsampler import ViewUpsampler, start_at_zero
 from tomosr.networks.base import trait
 from tomosr.recon.neighbours import INPUTS, Neighbours, count_channels
 from tomosr.recon.sweep import Sweep

@@ -10,12 +10,12 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from tomosr.data.base import Batch, Samples
-from tomosr.data.patch import PatchDataModule
+from tomosr.data.patch import PatchDataModule, sinogram_features
 from tomosr.geometry import Scan
 from tomosr.models.blurred_cubic import best_blur, blurred_cubic
 from tomosr.models.plateau import Plateau
 from tomosr.models.tiling import predict_tiled
-from tomosr.models.upsampler import ViewUpsampler, convolutions, differences, start_at_zero
+from tomosr.models.upsampler import ViewUpsampler, convolutions, start_at_zero
 from tomosr.networks.base import trait
 from tomosr.recon.sweep import Sweep
 from tomosr.recon.view_interpolation import cubic_between, interpolate_views
@@ -67,7 +67,7 @@ class UDNNModule(ViewUpsampler):
         super().pair_with(data)
 
     def build(self) -> None:
-        channels = {"in_channels": 3 if self.residual else 1}
+        channels = {"in_channels": len(self.facts["feature_sizes"]) if self.residual else 1}
         self.network = self.make_network(**channels, out_channels=self.facts["factor"] - 1)
         if self.residual:
             start_at_zero(self.network)
@@ -86,12 +86,10 @@ class UDNNModule(ViewUpsampler):
         return -self._transmission(light, run).maximum(darkest).log()
 
     def _corrected_cubic(self, sinograms: Tensor, run: Run) -> Tensor:
-        # Differences carry the detail, which bfloat16 would round away from the values themselves.
-        error = self.facts["cubic_error"]
-        level = (sinograms - self.facts["mean"]) / self.facts["std"]
-        slopes = [differences(sinograms, axis) / (4 * error) for axis in (3, 2)]
-        correction = run(torch.cat([level, *slopes], 1))
-        return cubic_between(sinograms, self.facts["factor"]) + error * correction
+        features = sinogram_features(sinograms - self.facts["mean"])
+        correction = run(features / features.new_tensor(self.facts["feature_sizes"])[:, None, None])
+        cubic = cubic_between(sinograms, self.facts["factor"])
+        return cubic + self.facts["cubic_error"] * correction
 
     def _transmission(self, light: Tensor, run: Run) -> Tensor:
         std, mean = torch.std_mean(light, (1, 2, 3), keepdim=True)
@@ -112,7 +110,7 @@ class UDNNModule(ViewUpsampler):
         others = [each for each in self.parameters() if all(each is not own for own in last)]
         lr = self.lr or 2e-3
         groups = [{"params": others}, {"params": last, "lr": self.output_lr or lr}]
-        return torch.optim.Adam(groups, lr)
+        return torch.optim.Adam(groups, lr, fused=True)
 
     def on_before_optimizer_step(self, optimizer: Any) -> None:
         if self.residual:  # a patch with an edge in it has a hundred times the usual gradient

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor, nn
+from torch import nn
 
 from tomosr.data.dense_scans import STEP_TOLERANCE, Trial
 from tomosr.geometry import Grid, Scan, Volume
@@ -125,11 +125,6 @@ def start_at_zero(network: nn.Module) -> None:
     for layer in convolutions(network)[-1:]:
         for parameter in layer.parameters():
             nn.init.zeros_(parameter)
-
-
-def differences(images: Tensor, axis: int) -> Tensor:
-    """Each pixel's step to the next, and 0 at the end."""
-    return images.diff(dim=axis, append=images.narrow(axis, -1, 1))
 
 
 def _middle_rows(trial: Trial, count: int) -> Trial:
