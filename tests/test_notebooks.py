@@ -15,7 +15,7 @@ def test_the_notebook_runs_and_ends_in_a_picture(name, tmp_path, monkeypatch):
     (parameters,) = (
         cell for cell in notebook.cells if "parameters" in cell.metadata.get("tags", [])
     )
-    parameters.source += f"\n{SMALL}"
+    parameters.source += f"\n{SMALL}" + "; SIZE = 48" * ("dart" in name)  # room for two cells
     NotebookClient(notebook, timeout=300, resources={"metadata": {"path": tmp_path}}).execute()
     last = [cell for cell in notebook.cells if cell.cell_type == "code"][-1]
     assert "image/png" in last.outputs[-1]["data"]
