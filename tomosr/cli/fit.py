@@ -42,6 +42,7 @@ def assemble(config: Config) -> tuple[Method, Samples]:
     kind.check_network(network)  # first, as another method's keys would only puzzle this one
     model = kind(network=network, **options)
     model.pair_with(data)
+    config["model"]["name"] = model.network_name  # so that runs are compared by what auto chose
     model.config = config
     return model, data
 

@@ -29,7 +29,9 @@ class RunLogger(TensorBoardLogger):
             if not key.endswith("_target_")
         }
         # Left undeclared, the tab's columns are every run's keys and scalars, not the first run's.
-        self.experiment.file_writer.add_summary(hp.hparams_pb(keys, self.config["output"]))
+        folder = Path(self.config["output"])
+        trial = f"{folder.name} in {folder.parent}"  # the tab shows only the start
+        self.experiment.file_writer.add_summary(hp.hparams_pb(keys, trial))
 
     def log_metrics(self, metrics: Mapping[str, float], step: int | None = None) -> None:
         super().log_metrics({key: metrics[key] for key in metrics if key != "epoch"}, step)
