@@ -1,7 +1,5 @@
-"""Reading speed against plain tifffile, inspect's start-up, and the axes of the real scans."""
+"""Reading speed against plain tifffile, and the axes of the real scans."""
 
-import os
-import subprocess
 import sys
 import tempfile
 import time
@@ -45,24 +43,6 @@ def _read_both(paths: list[Path], band: slice) -> tuple[float, float]:
     return our_time, plain_time
 
 
-def startup() -> list[dict[str, Any]]:
-    """CPU seconds of a whole process."""
-
-    def cost(*arguments: str) -> float:
-        def children() -> float:
-            return sum(os.times()[2:4])
-
-        command = [sys.executable, "-c", *arguments]
-        return timed(lambda: subprocess.run(command, check=True, capture_output=True), 3, children)[
-            0
-        ]
-
-    tooth = real_data() / "parallel_tooth/tooth.h5"
-    ours = cost("from tomosr.cli.main import main; main()", "inspect", f"input={tooth}")
-    torch = cost("import torch")
-    return [{"case": "inspect; import torch", "tomosr": ours, "peer": torch, "ratio": torch / ours}]
-
-
 def axes() -> list[dict[str, Any]]:
     cylinder = {"source_origin": 308.7, "source_detector": 457.7, "pixel": 0.37026}
     cylinder |= {"angles": {"step": -1}, "axis": "horizontal", "white": "auto", "roll": "auto"}
@@ -79,5 +59,5 @@ def axes() -> list[dict[str, Any]]:
 
 
 if __name__ == "__main__":
-    parts = {"speed": speed, "startup": startup, "axes": axes}
+    parts = {"speed": speed, "axes": axes}
     write_table("reading", [row for name in sys.argv[1:] or parts for row in parts[name]()])
