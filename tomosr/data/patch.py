@@ -87,14 +87,14 @@ class PatchDataModule(DenseScans):
 
     def _spread_over(self, scans: list[Scan]) -> list[Sample]:
         """Full-width patches from all over these scans, each with its cubic `baseline`."""
-        samples = []
+        samples: list[Sample] = []
         for scan in scans:
             n_views, n_rows, _ = scan.geometry.shape
             views = min(self.views, (n_views - 1) // self.every + 1)
             starts = n_views - (views - 1) * self.every
             count = min(max(1, VALIDATION_PATCHES // len(scans)), n_rows * starts)
             rows = spread(n_rows * count, count) // count
-            firsts = np.random.default_rng(0).permutation(count) % starts * max(starts // count, 1)
+            firsts = np.random.default_rng(0).permutation(count) * starts // count
             for row, first in zip(rows, firsts, strict=True):
                 sample = self._sample(self._patch(scan, first, views, row))
                 baseline = cubic_between(torch.from_numpy(sample["input"]), self.factor).numpy()

@@ -101,7 +101,7 @@ class TrajectoryDataModule(DenseScans):
         inputs = self._stack(self.inputs, scan, view, half_gap, window)
         # Mirrored or reversed in time, the views still fit; so either way of turning suits.
         flips = rng.integers(2, size=3)
-        target = np.flip(scan.projections[(view, *window)], tuple(np.flatnonzero(flips[1:])))
+        target = np.flip(scan.projections[view][window], tuple(np.flatnonzero(flips[1:])))
         return {"input": np.flip(inputs, tuple(np.flatnonzero(flips))), "target": target}
 
     def _spread_over(self, scans: list[Scan]) -> list[Sample]:
@@ -116,7 +116,7 @@ class TrajectoryDataModule(DenseScans):
                     np.stack([self._stack(kind, scan, view, d, window) for d in self.half_gaps])
                     for kind in (self.inputs, "nn2+ana")
                 )
-                target = np.stack([scan.projections[(view, *window)]] * len(inputs))
+                target = np.stack([scan.projections[view][window]] * len(inputs))
                 samples.append({"input": inputs, "target": target, "baseline": analytic[:, 1]})
         return samples
 

@@ -109,7 +109,10 @@ class UDNNModule(ViewUpsampler):
         last = [each for layer in convolutions(self.network)[-1:] for each in layer.parameters()]
         others = [each for each in self.parameters() if all(each is not own for own in last)]
         lr = self.lr or 2e-3
-        groups = [{"params": others}, {"params": last, "lr": self.output_lr or lr}]
+        groups: list[dict[str, Any]] = [
+            {"params": others},
+            {"params": last, "lr": self.output_lr or lr},
+        ]
         return torch.optim.Adam(groups, lr, fused=True)
 
     def on_before_optimizer_step(self, optimizer: Any) -> None:

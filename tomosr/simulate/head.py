@@ -9,6 +9,8 @@ from tomosr.geometry import Geometry, Volume
 from tomosr.simulate.densely_scanned import DenselyScanned
 from tomosr.simulate.shapes import Ellipsoid, line_integrals, rasterise
 
+Range = tuple[float, float]
+
 DETECTOR = 320.0  # its width, in mm
 RADII, SCALP = np.array([85, 92, 72]), 4  # in mm
 TISSUE, BONE, BRAIN = 0.02, 0.04, 0.021  # in 1/mm
@@ -60,7 +62,7 @@ class Head(DenselyScanned):
         angles = rng.uniform(-1, 1, 3) * (15, 15, 180)
         pose = Rotation.from_euler("zyx", angles, degrees=True).as_matrix()
 
-        def scattered(count: int, sizes: tuple, values: tuple) -> list[Ellipsoid]:
+        def scattered(count: int, sizes: Range, values: Range) -> list[Ellipsoid]:
             found = []
             for _ in range(count):
                 radii, direction = rng.uniform(*sizes, 3), rng.normal(size=3)

@@ -72,9 +72,9 @@ class Pin(DenselyScanned):
         for _ in range(self.deposits):
             radii, turn = rng.uniform(0.01, 0.05, 3), rng.uniform(0, 2 * np.pi)
             out = (RADIUS - radii.max()) * np.sqrt(rng.random())
-            offset = (-rng.uniform(0, TOP + HEIGHT / 2), out * np.sin(turn), out * np.cos(turn))
+            place = (-rng.uniform(0, TOP + HEIGHT / 2), out * np.sin(turn), out * np.cos(turn))
             rotation = Rotation.from_quat(rng.normal(size=4)).as_matrix()
-            pin.append(Ellipsoid(top + offset, radii, DEPOSIT - METAL, rotation))
+            pin.append(Ellipsoid(top + place, radii, DEPOSIT - METAL, rotation))
 
         bubbles: list[tuple[np.ndarray, float]] = []
         for _ in range(1000 * self.bubbles):  # a crowded droplet gets as many as fit
