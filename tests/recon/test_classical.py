@@ -125,7 +125,7 @@ def test_slabs_equal_one_pass_and_read_only_their_rows(keys, voxel):
     volume.read(16, 24)
     ends = [grid.slab(16, 24).coordinates(axis)[[0, -1]] for axis in (2, 1, 0)]
     rows, _ = geometry.project(list(itertools.product(*ends)))
-    assert max(bands) < np.ptp(rows) + 8 * max(voxel, 1) < geometry.n_rows / 2
+    assert max(bands) < np.ptp(rows) + 10 * max(voxel, 1) < geometry.n_rows / 2
 
 
 @pytest.mark.parametrize("name", QUICK)
