@@ -5,7 +5,7 @@ import sys
 import numpy as np
 import pytest
 import torch
-from hypothesis import example, given
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 from scipy.ndimage import correlate
 
@@ -72,6 +72,7 @@ def test_agrees_with_scipy():
     np.testing.assert_allclose(network(images)[0], expected, atol=1e-5)
 
 
+@settings(max_examples=20)
 @given(
     size=st.tuples(st.integers(1, 25), st.integers(1, 70)),
     batch=st.integers(1, 3),

@@ -30,7 +30,7 @@ MOST_MATERIALS = 100
 START_MOMENTUM = 0.9
 FIRST_TOLERANCE = 0.03  # of the gap between levels; it grows to a half over the soft iterations
 SETTLED = 0.002  # changed labels for each boundary voxel
-WORTH_CORRECTING = 0.1  # the share of the first projection error that a cubic must explain
+WORTH_CORRECTING = 0.1  # the share of the first squared projection error that a cubic must explain
 BYTES_A_VOXEL = 64
 
 
@@ -156,8 +156,10 @@ class DART(Reconstruction):
         for iteration in progress(range(self.iterations), "DART, corrected" if correct else "DART"):
             if correct:
                 state.correct()
-            if correct or self.levels == "auto":  # the cubic leaves the scale of given levels open
-                state.fit_levels(only_scale=self.levels != "auto")
+            if self.levels == "auto":
+                state.fit_levels()
+            elif correct:
+                state.fit_scale()
             free = state.boundary()
             n_boundary = np.count_nonzero(free)
             free |= random_voxels(free.shape, self.random, rng)

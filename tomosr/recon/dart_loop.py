@@ -8,6 +8,7 @@ from tomosr.recon.dart_levels import fitted_levels, midway, segmented, straighte
 from tomosr.recon.dart_voxels import Rays, Voxels
 
 RUN = 16
+LARGE_BEND = 0.03  # of the projections' standard deviation
 
 
 class Segmentation:
@@ -43,21 +44,30 @@ class Segmentation:
     def error(self) -> float:
         return float(np.sqrt(np.mean(np.square(self.residual), dtype=float)))
 
-    def beats(self, other: "Segmentation") -> bool:
-        """Whether it fits clearly better; speckle can mimic beam hardening almost as well."""
-        return self.error < 0.95 * other.error
+    def beats(self, corrected: "Segmentation") -> bool:
+        """Whether this uncorrected run is the better one.
+
+        Speckle can mimic real hardening almost as well as the cubic, so a large bend wins a tie.
+        A slight one must earn its place, as any three more numbers would fit a little better.
+        """
+        bend = np.std(corrected.target - self.measured) / np.std(self.measured)
+        return self.error < (0.95 if bend > LARGE_BEND else 1.2) * corrected.error
 
     def correct(self) -> None:
         self.target, self.corrected = straightened(self.measured, self.expected)[0], True
 
-    def fit_levels(self, only_scale: bool) -> None:
+    def fit_levels(self) -> None:
         """A fit that would put the levels out of order, as an unused one does, is passed over."""
-        if only_scale:
-            levels = self.levels * fitted_levels(self.expected[None], self.target)[1]
-        else:
-            levels = fitted_levels(self.shadows, self.target)
+        levels = fitted_levels(self.shadows, self.target)
         if np.all(np.diff(levels) > 0):
             self.levels = levels.astype(np.float32)
+
+    def fit_scale(self) -> None:
+        """Keep the levels' ratios and the labels' mass; the cubic leaves the scale open."""
+        expected = self.expected
+        overlap = np.vdot(expected, self.target)
+        if overlap > 0:
+            self.levels = self.levels * (overlap / np.vdot(expected, expected))
 
     def boundary(self) -> np.ndarray:
         """The voxels that touch another label, even at a corner."""

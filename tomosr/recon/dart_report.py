@@ -7,7 +7,7 @@ import numpy as np
 
 from tomosr.recon.dart_loop import Segmentation, over_neighbours, smoothed, undecided
 
-UNEXPLAINED = 0.05  # of the projections' size, beyond their noise
+UNEXPLAINED = 0.04  # of the projections' size, beyond their noise
 IN_BETWEEN = 0.05  # of the object
 
 log = logging.getLogger(__name__)
