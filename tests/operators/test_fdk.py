@@ -126,7 +126,7 @@ def test_gradient_reaches_taps_that_are_computed():
     geometry, grid = circular(angles=[0, 100, 250]), Grid((3, 8, 9), 1)
     images, weights = noise(geometry.shape), noise((2, *grid.shape))
     basis, mix = noise((3, 9)), noise((2, 3)).requires_grad_()
-    (FDK(geometry, grid, mix @ basis, "cpu")(images) * weights).sum().backward()
+    (FDK(geometry, grid, mix @ basis, "cpu")(images).mul_(weights)).sum().backward()
     expected = torch.einsum("fzyx,bzyx->fb", weights, FDK(geometry, grid, basis, "cpu")(images))
     assert_same(mix.grad, expected, 1e-4)
 

@@ -86,7 +86,8 @@ class LinearMap(torch.autograd.Function):
         context: Any, values: Tensor, operator: Linear, transpose: Linear, device: torch.device
     ) -> Tensor:
         context.reverse = transpose, operator, device
-        return operator(values.detach().to(device, torch.float32)).to(values)
+        result = operator(values.detach().to(device, torch.float32))
+        return result.to(values).detach()  # autograd would forbid changing a view in place
 
     @staticmethod
     def backward(context: Any, gradient: Tensor) -> tuple[Tensor, None, None, None]:

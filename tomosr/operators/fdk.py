@@ -187,6 +187,11 @@ class FDK(nn.Module):
         return packed
 
     def _differentiable(self, stacks: Tensor, views: FilteredViews, engine: Backend) -> Tensor:
+        if not stacks.is_cuda:  # spectra, filtered views and their gradient are all held whole
+            needed = 5 * len(stacks) * stacks.shape[1] * self._view_bytes(views)
+            require(
+                needed, self._memory, "FDK with gradients", "use fewer slices, views or filters"
+            )
         groups = self._view_batches(views)
 
         def back_project(filtered: Tensor) -> Tensor:

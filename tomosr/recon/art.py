@@ -33,7 +33,7 @@ class ART(IterativeReconstruction):
             one = slice(view, view + 1)
             residual = (system.measured[:, one] - engine.project(volume, one)) * ray_weights[:, one]
             engine.add_transpose(sums, torch.cat([residual, torch.ones_like(residual)]), one)
-            update.div_(coverage.clamp_(min=1e-12))
+            update.div_(coverage.clamp_(min=1e-4 * float(coverage.max()) or 1))
             volume.addcmul_(update, system.support, value=self.relaxation)
             sums.zero_()
             if self.nonnegative:

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from tomosr.operators.cpu.lanes import absolute, filled, inlined, sqrt
+from tomosr.operators.cpu.lanes import absolute, filled, inlined, sqrt, with_sign
 
 ZERO, HALF, ONE = np.float32(0), np.float32(0.5), np.float32(1)
 TINY = np.float32(1e-6)
@@ -20,28 +20,36 @@ NEAREST = np.float32(
 
 @inlined
 def shadow(matrix: Any, x: Any, y: Any, voxel: Any, interpolate: bool) -> Any:
-    """The trapezoids of a vector of voxels: left end, long and short side, and area.
-
-    A trapezoid is a box of the long width blurred by a box of the short one. `matrix` points to
-    one view of `detector.matrices`.
-    """
+    """The middles and the `trapezoid` of a vector of voxels, in one view of `detector.matrices`."""
     depth = matrix[4] * x + matrix[5] * y + matrix[7]
-    ahead = min(max(depth - NEAREST, 0) * 1e9, 1)  # 0 behind the source: those voxels miss
+    ahead = min(max(depth * 1e9 - NEAREST * 1e9, 0), 1)  # 0 behind the source: those voxels miss
     zoom = ahead / max(depth, NEAREST)
-    column = (matrix[0] * x + matrix[1] * y + matrix[3]) * zoom + (ahead - 1) * 2
+    middle = (matrix[0] * x + matrix[1] * y + matrix[3]) * zoom + (ahead * 2 - 2)
     if interpolate:
-        return column - HALF, filled(1), filled(TINY), zoom * zoom
-    along_x = absolute(matrix[0] - column * matrix[4]) * zoom
-    along_y = absolute(matrix[1] - column * matrix[5]) * zoom
+        return middle, (filled(0.5), filled(0.5), filled(0), zoom * zoom)
+    along_x = absolute(matrix[0] - middle * matrix[4]) * zoom
+    along_y = absolute(matrix[1] - middle * matrix[5]) * zoom
     area = sqrt(along_x * along_x + along_y * along_y) * (voxel[1] * voxel[2])
     along_x, along_y = max(along_x * voxel[2], TINY), max(along_y * voxel[1], TINY)
-    left = column - HALF * (along_x + along_y)
-    return left, max(along_x, along_y), min(along_x, along_y), area
+    return middle, trapezoid(max(along_x, along_y), min(along_x, along_y), area)
 
 
 @inlined
-def covered(distance: Any, long: Any, short: Any, bend: Any) -> Any:
-    """A trapezoid's area within `distance` of its left end, at height 1; bend is 0.5 / short."""
-    rising = min(max(distance, ZERO), short)
-    falling = min(max(distance - long, ZERO), short)
-    return (rising * rising - falling * falling) * bend + min(max(distance - short, ZERO), long)
+def trapezoid(long: Any, short: Any, area: Any) -> Any:
+    """A box blurred by a shorter one: half its base, half its top, half its slope, its height."""
+    inverse = 1 / (long * short)
+    return (
+        HALF * (long + short),
+        HALF * (long - short),
+        HALF * long * inverse,
+        area * short * inverse,
+    )
+
+
+@inlined
+def covered(distance: Any, shape: Any) -> Any:
+    """A trapezoid's area from its middle to a signed `distance`, if its height were 1."""
+    base, top, bend, _ = shape
+    reach = min(absolute(distance), base)
+    sloping = max(reach - top, 0)
+    return with_sign(reach - sloping * sloping * bend, distance)

@@ -87,6 +87,12 @@ _define([min], lambda b, x, y: b.select(b.fcmp_ordered("<", x, y), x, y))
 _define([max], lambda b, x, y: b.select(b.fcmp_ordered(">", x, y), x, y))
 
 
+@intrinsic
+def with_sign(_: Any, size: Any, sign: Any) -> Any:
+    name = f"llvm.copysign.v{LANES}f32"
+    return _vector(_vector, _vector), lambda context, builder, _, args: _call(builder, name, *args)
+
+
 def _elementwise(name: str) -> Any:
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         return _call(builder, f"llvm.{name}.v{LANES}f32", args[0])

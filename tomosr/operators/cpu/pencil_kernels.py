@@ -151,19 +151,19 @@ def _tabulate(
     store(table, _REACH, HALF * (extent + ONE) * (pace if forward else filled(1)))
     store(table, _CAP, min(extent, 1) * (pace if forward else filled(1)))
 
-    left, long, short, area = shadow(matrix, x, y, voxel, interpolate)
-    column = max(floor(left), 0)
-    shaded = min(floor(left + long + short) + 1, n_columns) - column
+    middle, shape = shadow(matrix, x, y, voxel, interpolate)
+    column = max(floor(middle - shape[0]), 0)
+    shaded = min(floor(middle + shape[0]) + 1, n_columns) - column
     width = min(2, n_columns) if interpolate else int(highest(shaded))
     column = min(column, n_columns - width)
     missed = 1 - min(max(shaded, 0), 1)
     store(table, _COLUMN, column - missed * n_columns)
-    height, bend, distance = (area * step if forward else area) / long, HALF / short, column - left
-    before = covered(distance, long, short, bend)
+    height, distance = shape[3] * step if forward else shape[3], column - middle
+    before = covered(distance, shape)
     for tap in range(width):
         keep_rolled()
         distance += 1
-        after = covered(distance, long, short, bend)
+        after = covered(distance, shape)
         store(table, _WEIGHTS + tap * LANES, (after - before) * height)
         before = after
     return width

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from tomosr.operators.cpu.footprint import HALF, covered, shadow
+from tomosr.operators.cpu.footprint import covered, shadow
 from tomosr.operators.cpu.lanes import (
     LANES,
     filled,
@@ -27,7 +27,7 @@ from tomosr.operators.cpu.lanes import (
 # Finding a shadow is a long chain of dependent steps. Doing so for many groups before using any
 # lets the CPU overlap them. Each group gets a vector of each of these in the table.
 _BLOCK = 32 * LANES
-_LEFT, _LONG, _SHORT, _HEIGHT, _BEND, _COLUMNS, _TABLE = range(0, 7 * _BLOCK, _BLOCK)
+_MIDDLE, _BASE, _TOP, _BEND, _HEIGHT, _COLUMNS, _TABLE = range(0, 7 * _BLOCK, _BLOCK)
 
 
 def scratch_size(n_columns: int, n_rows: int, n_channels: int, length: int) -> int:
@@ -103,48 +103,59 @@ def _tabulate(
     interpolate: bool,
 ) -> None:
     xs, ys = pointer(positions, block), pointer(positions, positions.shape[1] + block)
-    for group in range(0, count, LANES):
-        left, long, short, area = shadow(
-            matrix, load(xs, group), load(ys, group), voxel, interpolate
-        )
-        entry, inverse = pointer(table, group), 1 / (long * short)
-        store(entry, _LEFT, left)
-        store(entry, _LONG, long)
-        store(entry, _SHORT, short)
-        store(entry, _HEIGHT, area * short * inverse)
-        store(entry, _BEND, HALF * long * inverse)
+    if matrix[4] == 0 and matrix[5] == 0:  # parallel rays cast the same shape everywhere
+        centre, shape = shadow(matrix, filled(0), filled(0), voxel, interpolate)
+        for group in range(0, count, LANES):
+            middle = matrix[0] * load(xs, group) + (matrix[1] * load(ys, group) + centre)
+            _enter(pointer(table, group), middle, shape)
+    else:
+        for group in range(0, count, LANES):
+            middle, shape = shadow(matrix, load(xs, group), load(ys, group), voxel, interpolate)
+            _enter(pointer(table, group), middle, shape)
     for group in range(0, count, LANES):
         entry = pointer(table, group)
-        left = load(entry, _LEFT)
-        right = left + load(entry, _LONG) + load(entry, _SHORT)
-        entry[_COLUMNS] = np.floor(lowest(max(left, 0)))
-        entry[_COLUMNS + 1] = highest(min(right + 1, n_columns))
+        middle, base = load(entry, _MIDDLE), load(entry, _BASE)
+        entry[_COLUMNS] = np.floor(lowest(max(middle - base, 0)))
+        entry[_COLUMNS + 1] = highest(min(middle + base, n_columns - 1))
+
+
+@inlined
+def _enter(entry: Any, middle: Any, shape: Any) -> None:
+    store(entry, _MIDDLE, middle)
+    store(entry, _BASE, shape[0])
+    store(entry, _TOP, shape[1])
+    store(entry, _BEND, shape[2])
+    store(entry, _HEIGHT, shape[3])
+
+
+@inlined
+def _look_up(entry: Any) -> Any:
+    """A group's shape, the columns it shades, and the first one's distance from each middle."""
+    shape = load(entry, _BASE), load(entry, _TOP), load(entry, _BEND), load(entry, _HEIGHT)
+    start, last = entry[_COLUMNS], entry[_COLUMNS + 1]
+    return shape, int(start), int(last) + 1, start - load(entry, _MIDDLE)
 
 
 @inlined
 def _cast_group(entry: Any, values: Any, sums: Any) -> None:
-    long, short, bend = load(entry, _LONG), load(entry, _SHORT), load(entry, _BEND)
-    distance, amount = entry[_COLUMNS] - load(entry, _LEFT), values * load(entry, _HEIGHT)
-    start, stop = int(entry[_COLUMNS]), int(entry[_COLUMNS + 1])
-    before = filled(0) if start else covered(distance, long, short, bend)
-    for at in range(start * LANES, stop * LANES, LANES):
+    shape, start, stop, distance = _look_up(entry)
+    before, amount = covered(distance, shape), values * shape[3]
+    for column in range(start, stop):
         keep_rolled()
         distance += 1
-        after = covered(distance, long, short, bend)
-        store(sums, at, load(sums, at) + (after - before) * amount)
+        after = covered(distance, shape)
+        store(sums, column * LANES, load(sums, column * LANES) + (after - before) * amount)
         before = after
 
 
 @inlined
 def _collect_group(entry: Any, row: Any, stride: int) -> Any:
-    long, short, bend = load(entry, _LONG), load(entry, _SHORT), load(entry, _BEND)
-    distance, amount = entry[_COLUMNS] - load(entry, _LEFT), filled(0)
-    start, stop = int(entry[_COLUMNS]), int(entry[_COLUMNS + 1])
-    before = filled(0) if start else covered(distance, long, short, bend)
+    shape, start, stop, distance = _look_up(entry)
+    before, amount = covered(distance, shape), filled(0)
     for column in range(start, stop):
         keep_rolled()
         distance += 1
-        after = covered(distance, long, short, bend)
+        after = covered(distance, shape)
         amount += (after - before) * row[column * stride]
         before = after
-    return amount * load(entry, _HEIGHT)
+    return amount * shape[3]

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from tomosr.operators.cpu.footprint import HALF, NEAREST, TINY, covered
+from tomosr.operators.cpu.footprint import NEAREST, TINY, covered, trapezoid
 from tomosr.operators.cpu.lanes import (
     LANES,
     absolute,
@@ -102,15 +102,17 @@ def _shares(shares: Any, count: int, middle: Any, a: Any, b: Any, c: Any) -> tup
     long, second, third = max(max(max(a, b), c), TINY), min(max(a, b), c), min(a, b)
     # The two shorter edges merge into one of the same spread.
     short = min(max(sqrt(second * second + third * third), TINY), long)
-    left = middle - HALF * (long + short)
-    start, stop = int(lowest(max(left, 0))), int(highest(min(left + long + short + 1, count)))
-    inverse = 1 / (long * short)
-    bend, height, distance = HALF * long * inverse, short * inverse, start - left
-    before = filled(0) if start else covered(distance, long, short, bend)
+    shape = trapezoid(long, short, 1)
+    start, stop = (
+        int(lowest(max(middle - shape[0], 0))),
+        int(highest(min(middle + shape[0] + 1, count))),
+    )
+    distance = start - middle
+    before = covered(distance, shape)
     for pixel in range(start, stop):
         keep_rolled()
         distance += 1
-        after = covered(distance, long, short, bend)
-        store(shares, pixel * LANES, (after - before) * height)
+        after = covered(distance, shape)
+        store(shares, pixel * LANES, (after - before) * shape[3])
         before = after
     return start, stop
