@@ -1,5 +1,6 @@
 """What SIRT, ART and CGLS share: their keys, and the linear system that they solve."""
 
+import logging
 import math
 from dataclasses import dataclass, fields
 from pathlib import Path
@@ -17,6 +18,8 @@ from tomosr.recon.extent import margins, radius_beyond_detector, rows_seeing
 from tomosr.support.cache import digest
 from tomosr.support.errors import InputError, check_whole
 from tomosr.support.memory import require
+
+log = logging.getLogger(__name__)
 
 GivenVolume = str | Path | np.ndarray | Volume | None
 
@@ -92,6 +95,10 @@ class IterativeReconstruction(Reconstruction):
         whole = grid.box(-before, grid.shape + after)
         cure = "set recon.extend=false to ignore the part of the sample outside the grid"
         self._check_memory(scan, whole, cure)
+        if whole.n_voxels > 2 * grid.n_voxels:
+            log.info(
+                "The sample reaches beyond the grid, so solving on %s; or %s.", whole.shape, cure
+            )
 
         support = np.ones(whole.shape, bool) if mask is None else mask != 0
         projector = Projector(scan.geometry, whole, self.backend, self.memory)

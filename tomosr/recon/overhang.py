@@ -37,5 +37,7 @@ def overhangs(profile: np.ndarray, center: float) -> list[float | None]:
             continue
         slope = np.polyfit(reach**2, values**2, 1)[0]
         radius = np.sqrt(reach[0] ** 2 - values[0] ** 2 / slope) if slope < 0 else np.inf
-        found.append(float(min((radius - reach[0]) / width, _FURTHEST)))
+        # A faint, flat edge is more often an uneven flat field than a very wide sample.
+        furthest = _FURTHEST * values[0] / profile.max()
+        found.append(float(min((radius - reach[0]) / width, furthest)))
     return found

@@ -3,19 +3,25 @@
 Vectors take + - * /, `min` and `max`, with each other or with numbers. They are plain LLVM
 vectors, so they compile for any CPU. Memory is reached through unchecked pointers (`pointer`).
 
-Numba's cache notices edits to a kernel's own file only: after changing this file or
-`footprint.py`, delete the `__pycache__` beside them.
+Numba's cache notices edits to a kernel's own file only: after changing this file,
+`footprint.py` or `resampling.py`, delete the `__pycache__` beside them.
 """
 
 import operator
 from collections.abc import Callable
 from typing import Any
 
+import numba
 from llvmlite import ir
-from numba import config, njit, types
+from numba import types
 from numba.core import cgutils
 from numba.core.codegen import get_host_cpu_features
-from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+from numba.extending import lower_builtin, models, register_model, type_callable
+
+# Numba's type stubs do not cover the uses below.
+config: Any = numba.config
+intrinsic: Any = numba.extending.intrinsic
+njit: Any = numba.njit
 
 _FEATURES = get_host_cpu_features() if config.CPU_FEATURES is None else config.CPU_FEATURES
 LANES = 16 if "+avx512f" in _FEATURES else 8 if "+avx" in _FEATURES else 4
@@ -115,7 +121,7 @@ lowest, highest, total = _reduction("fmin"), _reduction("fmax"), _reduction("fad
 @intrinsic
 def filled(_: Any, value: Any) -> Any:
     """One number in every lane."""
-    return _vector(value), lambda context, builder, _, args: _widen(context, builder, *args, value)
+    return _vector(value), lambda context, builder, _, arg: _widen(context, builder, arg[0], value)
 
 
 @intrinsic
@@ -177,7 +183,8 @@ def pick_near(_: Any, address: Any, index: Any, shift: Any) -> Any:
         base = builder.extract_element(index, _I32(0))
         index = builder.add(builder.sub(index, _splat(builder, base)), _splat(builder, args[2]))
         window = builder.gep(args[0], [base])
-        return _permute(builder, *(_load(builder, window, _I32(at)) for at in (0, LANES)), index)
+        low, high = (_load(builder, window, _I32(offset)) for offset in (0, LANES))
+        return _permute(builder, low, high, index)
 
     return _vector(address, _vector, types.int32), generate
 

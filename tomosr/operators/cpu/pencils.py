@@ -121,7 +121,7 @@ def pencil_length(grid: Grid, voxels: np.ndarray | None) -> int:
     def cost(length: int) -> int:
         used = np.zeros((math.ceil(depth / length), height * width), bool)
         used[z // length, column] = True
-        return np.count_nonzero(used) * (length + _OVERHEAD)
+        return int(np.count_nonzero(used)) * (length + _OVERHEAD)
 
     return min(longest, LANES, 4 * LANES, key=cost)
 
