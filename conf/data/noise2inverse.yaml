@@ -1,7 +1,7 @@
 _target_: tomosr.data.noise2inverse.Noise2InverseDataModule
 scans: []             # the noisy scans; none simulates
 splits: 4             # subsets of the views; prediction runs the network once for each
-slab: 5               # slices that the network sees at once; odd
+slab: 7               # slices that the network sees at once; odd
 patch: 64             # pixels a side of a training sample
 batch_size: 2         # samples a step
-steps_per_epoch: 400  # between validations
+steps_per_epoch: 800  # between validations

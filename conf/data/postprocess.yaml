@@ -6,4 +6,4 @@ phantoms: 3         # simulated for training and validation; one more is the tes
 slab: 1             # slices that the network sees at once; odd
 patch: 64           # pixels a side of a training sample
 batch_size: 2       # samples a step
-steps_per_epoch: 400  # between validations
+steps_per_epoch: 800  # between validations

@@ -2,7 +2,7 @@
 # Noise2Inverse: denoising learned from a noisy scan alone.
 defaults:
   - override /data: noise2inverse
-  - override /model: msd
+  - override /model: auto  # MS-D of depth 30
   - override /phantom: noisy_foam
 
 method: noise2inverse

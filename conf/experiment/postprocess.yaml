@@ -2,7 +2,7 @@
 # A 2D network cleans the slices of Hann FDK: slower than NN-FDK, and more accurate.
 defaults:
   - override /data: postprocess
-  - override /model: msd
+  - override /model: auto  # MS-D of depth 30
   - override /phantom: fourshape
 
 method: postprocess

@@ -36,7 +36,7 @@ class Noise2InverseDataModule(Reopening):
         self,
         scans: ScanSource | list[ScanSource] | None = None,
         splits: int = 4,
-        slab: int = 5,
+        slab: int = 7,
         patch: int = 64,
         **shared: Any,
     ) -> None:

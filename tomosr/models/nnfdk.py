@@ -2,11 +2,11 @@
 
 import copy
 import logging
+import math
 from typing import Any
 
 import numpy as np
 import torch
-from matplotlib.figure import Figure
 from pytorch_lightning.loggers import TensorBoardLogger
 from torch import Tensor
 
@@ -28,8 +28,9 @@ from tomosr.support.errors import InputError, check_choice, check_whole
 
 log = logging.getLogger(__name__)
 
-ADAM_LR = 0.02
+ADAM_LR = 0.05
 MOST_PIXEL_RATIO = 4.2
+THICK_ENOUGH = 128  # slices; FDK is slower on thinner slabs
 
 
 class NNFDKModule(Method):
@@ -80,7 +81,9 @@ class NNFDKModule(Method):
         def read(start: int, stop: int) -> np.ndarray:
             return fdk.slab(source.projections, start, stop, combine).numpy()
 
-        return Volume(grid, read, fdk.slab_depth(), name=source.name)
+        # A slab is held once for each filter, so deep volumes go in halves even where they fit.
+        half = max(math.ceil(grid.shape[0] / 32) * 16, THICK_ENOUGH)
+        return Volume(grid, read, min(fdk.slab_depth(), half), name=source.name)
 
     def _filters_for(self, scan: Scan) -> Tensor:
         """The learned filters, resampled if need be so that they act alike on lengths in mm."""
@@ -161,8 +164,10 @@ class NNFDKModule(Method):
             self.logger.experiment.add_figure("filters", figure, self.global_step, close=False)
 
 
-def filter_figure(bank: np.ndarray) -> Figure:
+def filter_figure(bank: np.ndarray) -> Any:
     """Each filter's middle taps, and its frequency response."""
+    from matplotlib.figure import Figure  # slow to import, and prediction has no use for it
+
     figure = Figure(figsize=(8, 3))
     taps, response = figure.subplots(1, 2)
     reach = bank.shape[1] // 2

@@ -12,14 +12,14 @@ from tomosr.data.noise2inverse import Noise2InverseDataModule, all_but, check_li
 from tomosr.geometry import Grid, Scan, Volume
 from tomosr.metrics.image import mse
 from tomosr.models.comparison import Comparison
-from tomosr.models.slabwise import SlabMethod
+from tomosr.models.slice_cleaner import SliceCleaner
 from tomosr.operators.filters import FILTERS
 from tomosr.recon.base import Reconstruction
 from tomosr.recon.fdk import FDKReconstruction
 from tomosr.support.memory import budget
 
 
-class Noise2InverseModule(SlabMethod):
+class Noise2InverseModule(SliceCleaner):
     """The network predicts one subset's volume from the others'. It cannot predict the noise."""
 
     name = "noise2inverse"

@@ -2,19 +2,29 @@
 
 from dataclasses import replace
 
-from tomosr.data.likeness import warn_if_other_voxels, warn_if_unlike
+import numpy as np
+
+from tomosr.data.likeness import differs, warn_if_other_voxels, warn_if_unlike
 from tomosr.data.postprocess import PostprocessDataModule
 from tomosr.geometry import Grid, Scan, Volume
 from tomosr.models.comparison import Comparison
 from tomosr.models.pair_scores import compare_with_hann, warn_if_recon_changed
-from tomosr.models.slabwise import SlabMethod
+from tomosr.models.slice_cleaner import SliceCleaner
 from tomosr.recon.base import Reconstruction
 from tomosr.recon.fdk import FDKReconstruction
 
 
-class PostprocessModule(SlabMethod):
+class PostprocessModule(SliceCleaner):
     name = "postprocess"
     residual = True
+
+    def default_grid(self, source: Scan) -> Grid:
+        """With voxels as much finer or coarser than the pixels as the training targets had."""
+        grid, scale = (
+            source.geometry.default_grid(),
+            self.facts["voxel"] / self.facts["scans"]["pixel"],
+        )
+        return grid.amended(voxel=np.multiply(grid.voxel_size, scale)) if differs(scale) else grid
 
     def improve(self, source: Scan, grid: Grid, recon: Reconstruction) -> Volume:
         warn_if_recon_changed(self, recon)
