@@ -52,8 +52,7 @@ class Kernels:
         self._scratch_size = module.scratch_size
         self.geometry = geometry
         self._n_rows = geometry.n_rows if length == 1 else round_up(geometry.n_rows, LANES)
-        matrices = detector.matrices(geometry, grid.center[::-1])
-        self._matrices = np.ascontiguousarray(matrices, np.float32)
+        self._matrices = detector.matrices(geometry, grid.center[::-1]).astype(np.float32)
 
     def zeros(self, n_channels: int) -> Tensor:
         return self._pencils.zeros(n_channels)
@@ -67,7 +66,7 @@ class Kernels:
     def project(self, packed: Tensor, views: slice) -> Tensor:
         if not has_room(packed):
             packed = aligned_zeros(*packed.shape).copy_(packed)
-        matrices, threads = self._matrices[views], torch.get_num_threads()
+        matrices, threads = self._matrices[views].copy(), torch.get_num_threads()
         # Threads take views; if those are too few, they also take pencils and sum their shadows.
         groups = batches(len(matrices), min(len(matrices) / threads, 8))
         parts = spans(len(self._pencils), LANES, max(threads // len(groups), 1)) or [(0, 0)]
@@ -83,7 +82,8 @@ class Kernels:
         return total[..., : self.geometry.n_rows].permute(2, 0, 3, 1)
 
     def add_transpose(self, packed: Tensor, projections: Pieces, views: slice) -> None:
-        matrices, (_, n_rows, n_columns) = self._matrices[views], self.geometry.shape
+        assert packed.is_contiguous()  # the kernels address it directly
+        matrices, (_, n_rows, n_columns) = self._matrices[views].copy(), self.geometry.shape
         images = aligned_zeros(len(matrices), n_columns, packed.shape[1], self._n_rows)
         done = 0
         for piece in [projections] if isinstance(projections, Tensor) else projections:
