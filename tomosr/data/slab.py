@@ -5,13 +5,12 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from skimage.filters import threshold_otsu
 
 from tomosr.data.base import Sample, Samples, as_list
 from tomosr.data.slab_pairs import check_slab, scaling_facts
 from tomosr.data.zoom_blocks import ZoomBlocks
 from tomosr.data.zoom_pair import Box, ZoomPair, ends, middle_of
-from tomosr.data.zoom_slabs import ZoomSlabs
+from tomosr.data.zoom_slabs import ZoomSlabs, at_cell_centers
 from tomosr.geometry import Scan, Volume
 from tomosr.io.read_volume import read_source
 from tomosr.recon import sharpen
@@ -79,9 +78,10 @@ class SlabDataModule(Samples):
             return self.method
         return None if self.slab is None else "a"
 
-    def settle(self, method: str, reach: int = 5) -> None:
+    def settle(self, method: str, reach: int = 4) -> None:
         """Draw samples for this method and, if it is sub-pixel, a network of this reach."""
-        self._choice, self._sampler = (method, reach), None
+        self._choice = method, reach
+        self._sampler: ZoomBlocks | ZoomSlabs | None = None
         if self.facts:
             self.facts = self.facts | self._method_facts()
 
@@ -100,6 +100,12 @@ class SlabDataModule(Samples):
             truth = self.phantom.truth(pair.fine_grid(box)).load()  # type: ignore[union-attr]
             self.scored = Scored(pair, box, truth)
         self._split(hold_out_test=not simulation)
+        for zoom, mask in zip(zooms, self.training, strict=True):
+            if min(mask.any(axes).sum() for axes in ((0, 1), (0, 2))) < 2:
+                raise InputError(
+                    f"{zoom.name} shows only what is held out from another zoom. "
+                    "Put it first in data.zooms, or leave it out."
+                )
         return {
             "factors": list(factors),
             "voxel": list(overview.grid.voxel_size),
@@ -163,22 +169,14 @@ class SlabDataModule(Samples):
             mask[pair.overlap(owner, box)] = False
 
     def _grey_facts(self) -> dict[str, Any]:
-        """The scaling, the sharpening filter, and the two grey levels that are most common."""
+        """The fixed scaling and the sharpening filter, from the training voxels alone."""
         pairs, masks = self.pairs, self.training
-        means = [pair.cell_means() for pair in pairs]
+        centers = [at_cell_centers(pair.fine, pair.factors) for pair in pairs]
         inputs = [pair.coarse_in(pair.whole)[mask] for pair, mask in zip(pairs, masks, strict=True)]
-        targets = [
-            pair.fine[tuple(slice(None, None, k) for k in pair.factors)][mask]
-            for pair, mask in zip(pairs, masks, strict=True)
-        ]
-        facts: dict[str, Any] = scaling_facts(inputs, targets)
+        targets = [each[mask] for each, mask in zip(centers, masks, strict=True)]
+        scaling = scaling_facts(inputs, targets)
         around = [pair.coarse_in(pair.whole, sharpen.REACH) for pair in pairs]
-        values = np.concatenate([mean[mask] for mean, mask in zip(means, masks, strict=True)])
-        dense = values > threshold_otsu(values)
-        return facts | {
-            "sharpening": sharpen.fit_sharpening(around, means, masks).tolist(),
-            "levels": [float(values[side].mean()) for side in (~dense, dense)],
-        }
+        return scaling | {"sharpening": sharpen.fit_sharpening(around, centers, masks).tolist()}
 
     def _method_facts(self) -> dict[str, Any]:
         method, deep = self._choice[0], self.pairs[0].context[0] > 0
@@ -188,8 +186,7 @@ class SlabDataModule(Samples):
         if self._sampler is None:
             method, reach = self._choice
             if method == "subpixel":
-                taps = np.array(self.facts["sharpening"])
-                self._sampler = ZoomBlocks(self.pairs, self.training, taps, reach)
+                self._sampler = ZoomBlocks(self.pairs, self.training, self.facts, reach)
             else:
                 self._sampler = ZoomSlabs(self.pairs, self.training, method, self.facts["slab"])
         return self._sampler

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -10,24 +11,27 @@ from tomosr.data.slab_pairs import random_start, reoriented
 from tomosr.data.zoom_pair import CONTEXT, Box, ZoomPair, between, ends
 from tomosr.recon.sharpen import with_sharpened
 
-SIDE, FLAT_SIDE = 16, 48  # of a training block, in coarse voxels
+SIDE, FLAT_SIDE = 16, 32  # of a training block, in coarse voxels
 LEAST_CUBE = 8
+UPRIGHT = 2 / 3  # of the samples: a scan's blur and noise differ a little along z
+MOST_GAIN, MOST_OFFSET = 1.5, 0.8  # of the grey levels; the offset in standard deviations
 
 
 class ZoomBlocks:
     """Inputs are the overview sharpened and as it is, with `reach` more voxels at each end.
 
-    A training sample's `weight` is 1 for the coarse voxels whose target may be learned from.
+    A training sample's `weight` is 0 for the coarse voxels whose target must not be learned from.
     """
 
     def __init__(
         self,
         pairs: Sequence[ZoomPair],
         training: Sequence[np.ndarray],
-        taps: np.ndarray,
+        facts: dict[str, Any],
         reach: int,
     ) -> None:
-        self.pairs, self.training, self.taps = pairs, training, taps
+        self.pairs, self.training, self.taps = pairs, training, np.array(facts["sharpening"])
+        self.mean, self.std = facts["target_mean"], facts["target_std"]
         self.margin = np.minimum(reach, pairs[0].context)
         self.spans = [np.array([at.min(0), at.max(0) + 1]) for at in map(np.argwhere, training)]
         counts = np.array([mask.sum() for mask in training])
@@ -53,13 +57,16 @@ class ZoomBlocks:
         weight = self.training[which][box].copy()
         for step in np.ndindex(*(aside + 1)):  # a moved voxel straddles its neighbours
             weight &= self.training[which][between(*(ends(box) + step))]
+        # The rest of the sample may be denser or lighter than anything that the zoom shows.
+        gain = float(MOST_GAIN ** rng.uniform(-1, 1))
+        offset = (1 - gain) * self.mean + self.std * float(rng.uniform(-MOST_OFFSET, MOST_OFFSET))
         sample = {
-            "input": self._input(which, box, phase),
-            "target": pair.fine_in(box, phase)[None],
-            "weight": weight[None].astype(np.float32),
+            "input": gain * self._input(which, box, phase) + offset,
+            "target": gain * pair.fine_in(box, phase)[None] + offset,
+            "weight": weight[None] / np.float32(gain**2),
         }
-        if self.tumbles:  # any axis may stand for z, which makes 48 orientations
-            axis = -1 - int(rng.integers(3))
+        if self.tumbles and rng.random() > UPRIGHT:  # which makes 48 orientations in all
+            axis = -1 - int(rng.integers(2))
             sample = {key: array.swapaxes(-3, axis) for key, array in sample.items()}
         return reoriented(sample, rng)
 

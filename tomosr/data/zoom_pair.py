@@ -1,19 +1,21 @@
 """One zoom's fine voxels beside the overview's coarse ones, and the parts that are held out."""
 
 import json
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from tomosr.geometry import Grid, Volume
+from tomosr.geometry import Grid, Scan, Volume
 from tomosr.recon import sharpen
 from tomosr.recon.overview import Overview, Source
 from tomosr.recon.resample import resample, subdivided
 from tomosr.recon.roi import reconstruct_zoom
 from tomosr.recon.roi_region import inner_box
 from tomosr.support.cache import cached
+from tomosr.support.memory import Memory, budget
 
 Box = tuple[slice, ...]  # of a region's coarse voxels
 
@@ -43,11 +45,14 @@ class ZoomPair:
         cls, overview: Overview, zoom: Source, factors: Sequence[int], register: bool
     ) -> "ZoomPair":
         def compute() -> dict[str, np.ndarray]:
-            zoomed = reconstruct_zoom(overview, zoom, factors, register)
+            memory, whole = overview.recon.memory, overview
+            if overview.is_pointwise:
+                whole = Overview(_in_memory(overview.source, memory), overview.recon)
+            zoomed = reconstruct_zoom(whole, _in_memory(zoom, memory), factors, register)
             region, context = zoomed.region, CONTEXT * np.array([overview.grid.shape[0] > 1, 1, 1])
             phases = _phases(overview, factors)
             windows = (
-                overview.window(region.start - context, region.stop + context, phase / factors)
+                whole.window(region.start - context, region.stop + context, phase / factors)
                 for phase in phases
             )
             return {
@@ -100,11 +105,6 @@ class ZoomPair:
         around = self.surroundings(box)
         return resample(around.load(), around.grid, self.fine_grid(box))
 
-    def cell_means(self) -> np.ndarray:
-        """The target on the coarse grid."""
-        sizes = np.stack([self.grid.shape, self.factors], 1).ravel()
-        return self.fine.reshape(sizes).mean(1).mean(2).mean(3)
-
     def ends_to_hold_out(self) -> tuple[Box, Box]:
         """The region's two ends. Each grows until it holds some of the sample, not only air."""
         axis = 0 if self.grid.shape[0] >= LEAST_DEPTH else 1
@@ -144,6 +144,13 @@ def middle_of(box: Box, most: Any) -> Box:
     start, stop = ends(box)
     excess = np.maximum(stop - start - most, 0)
     return between(start + excess // 2, stop - (excess + 1) // 2)
+
+
+def _in_memory(source: Source, memory: Memory) -> Source:
+    """A small scan is read once, rather than decoded again for each of several passes."""
+    if isinstance(source, Scan) and 4 * math.prod(source.geometry.shape) < budget(memory) / 16:
+        return source.loaded()
+    return source
 
 
 def _phases(overview: Overview, factors: Sequence[int]) -> np.ndarray:

@@ -1,6 +1,7 @@
 """`experiment=roi`: learn from the zoomed regions how to sharpen the whole overview."""
 
 import logging
+from copy import deepcopy
 from dataclasses import replace
 from typing import Any
 
@@ -26,6 +27,7 @@ from tomosr.support.errors import InputError
 log = logging.getLogger(__name__)
 
 SUBPIXEL_LR = 3e-3
+AVERAGED_STEPS = 100
 
 
 class ROIModule(SlabMethod):
@@ -76,25 +78,30 @@ class ROIModule(SlabMethod):
         if not self.is_subpixel:
             return super().build()
         self.network = self.make_network(
-            in_channels=2,
-            out_channels=1,
-            scale=facts["factors"],
-            flat=facts["flat"],
-            levels=[
-                (each - facts["target_mean"]) / facts["target_std"] for each in facts["levels"]
-            ],
+            in_channels=2, out_channels=1, scale=facts["factors"], flat=facts["flat"]
         )
+        # A small zoom stops training early, while the weights still jitter; their mean does not.
+        self.averaged = deepcopy(self.network).requires_grad_(False)
 
     def forward(self, inputs: Tensor) -> Tensor:
         if not self.is_subpixel:
             return super().forward(inputs)
         mean, std = self.facts["target_mean"], self.facts["target_std"]
-        return self.run(self.network, (inputs - mean) / std).mul_(std).add_(mean)
+        network = self.network if self.training else self.averaged
+        return self.run(network, (inputs - mean) / std).mul_(std).add_(mean)
 
     def configure_optimizers(self) -> Any:
         if not self.is_subpixel:
             return super().configure_optimizers()
-        return torch.optim.Adam(self.parameters(), self.lr or SUBPIXEL_LR, betas=(0.9, 0.99))
+        return torch.optim.Adam(self.network.parameters(), self.lr or SUBPIXEL_LR, (0.9, 0.99))
+
+    @torch.no_grad()
+    def on_train_batch_end(self, *_: Any) -> None:
+        if self.is_subpixel:
+            share = 1 / min(1 + self.global_step / 10, AVERAGED_STEPS)
+            pairs = zip(self.averaged.parameters(), self.network.parameters(), strict=True)
+            for mean, latest in pairs:
+                mean.lerp_(latest, share)
 
     def loss(self, batch: Batch) -> Tensor:
         if not self.is_subpixel:

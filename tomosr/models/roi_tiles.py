@@ -15,9 +15,9 @@ from tomosr.recon.resample import subdivided
 from tomosr.recon.sharpen import with_sharpened
 from tomosr.support.memory import Memory, budget, require
 
-SLAB_BYTES = 256 * 10**6
+SLAB_BYTES = 100 * 10**6
 LEAST_SLAB, MOST_SLAB = 8, 32  # coarse slices; a thinner slab is mostly overlap
-CPU_TILE, GPU_TILE = 32 * 48 * 48, 32 * 256 * 256  # coarse voxels
+CPU_TILE, GPU_TILE = 32 * 24 * 24, 32 * 256 * 256  # coarse voxels; a CPU is fastest in its cache
 BLOCK = 16  # coarse slices reconstructed at once
 
 

@@ -21,8 +21,9 @@ class SubPixel(Network):
     Nothing is padded: the result lacks `margin` input voxels at each end of each axis. A `flat`
     network treats each slice alone. Untrained, it is cubic interpolation of the first channels.
 
-    The result passes through a learned curve that may flatten below and above two grey `levels`.
-    With it the convolutions need only place an edge, and not also draw the plateau on each side.
+    The result is then flattened beyond two knees, which the network places near the least and the
+    greatest neighbouring value of the last channels. So the convolutions need only place an edge,
+    and not also draw the plateau on each side, whatever the two materials' grey levels are.
     """
 
     suits_bfloat16 = True
@@ -33,9 +34,8 @@ class SubPixel(Network):
         out_channels: int = 1,
         scale: Sequence[int] = (4, 4, 4),
         flat: bool = False,
-        levels: Sequence[float] = (-1.0, 1.0),
         width: int = 32,
-        depth: int = 4,
+        depth: int = 3,
     ) -> None:
         super().__init__()
         check_counts(in_channels=in_channels, out_channels=out_channels, width=width, depth=depth)
@@ -47,9 +47,9 @@ class SubPixel(Network):
         self.body = nn.ModuleList(nn.Conv3d(width, width, kernel) for _ in range(depth))
         self.widen = nn.Linear(width, 4 * width)
         self.emit = nn.Linear(4 * width, emitted)
-        nn.init.zeros_(self.emit.weight)
-        nn.init.zeros_(self.emit.bias)
-        self.levels = nn.Parameter(torch.tensor(levels))
+        self.knees = nn.Linear(4 * width, 2 * out_channels)
+        for parameter in (*self.emit.parameters(), *self.knees.parameters()):
+            nn.init.zeros_(parameter)
         self.bends = nn.Parameter(torch.zeros(2))
         self.floats_per_pixel = 8 * width + 5 * emitted
 
@@ -58,19 +58,36 @@ class SubPixel(Network):
         features = self.first(volumes)
         for layer in self.body:
             features = layer(features.relu()) + pared(features, [min(m, 1) for m in self.margin])
-        blocks = self.emit(self.widen(features.movedim(1, -1)).relu_())
+        features = self.widen(features.movedim(1, -1)).relu_()
+        blocks, knees = self.emit(features), self.knees(features).movedim(-1, 1)
         with torch.autocast(volumes.device.type, enabled=False):
             fine = self._interpolated(volumes[:, : self.out_channels])
-            fine = fine.add_(self._shuffled(blocks))
-            (low, high), (below, above) = self.levels, BEND_RATE * self.bends
-            bent = torch.addcmul(fine, below, (low - fine).relu_())
-            return bent.addcmul_(-above, (fine - high).relu_())
+            knees = self._extremes(volumes[:, -self.out_channels :]) + knees
+            return self._flattened(fine.add_(self._shuffled(blocks)), knees)
 
     def _shuffled(self, blocks: Tensor) -> Tensor:
         batch, *shape, _ = blocks.shape
         blocks = blocks.view(batch, *shape, self.out_channels, *self.scale)
         sizes = (size * k for size, k in zip(shape, self.scale, strict=True))
         return blocks.permute(0, 4, 1, 5, 2, 6, 3, 7).reshape(batch, self.out_channels, *sizes)
+
+    def _extremes(self, volumes: Tensor) -> Tensor:
+        """The least and then the greatest of each voxel and its neighbours, as channels."""
+        volumes = pared(volumes, [max(each - 1, 0) for each in self.margin]).contiguous()
+        signed = torch.cat([-volumes, volumes], 1)
+        for axis in (2, 3, 4) if self.margin[0] else (3, 4):
+            a, b, c = (signed.narrow(axis, start, signed.shape[axis] - 2) for start in range(3))
+            signed = a.maximum(b).maximum(c)
+        negated, greatest = signed.chunk(2, 1)
+        return torch.cat([-negated, greatest], 1)
+
+    def _flattened(self, fine: Tensor, knees: Tensor) -> Tensor:
+        # Knees are repeated along x, where broadcasting would not vectorise.
+        low, high = knees.repeat_interleave(self.scale[2], -1)[:, :, :, None, :, None].chunk(2, 1)
+        rows = fine.unflatten(3, (-1, self.scale[1])).unflatten(2, (-1, self.scale[0]))
+        below, above = BEND_RATE * self.bends
+        under, over = (low - rows).relu_(), (rows - high).relu_()
+        return rows.addcmul_(below, under).addcmul_(-above, over).view(fine.shape)
 
     def _interpolated(self, volumes: Tensor) -> Tensor:
         volumes = pared(volumes, [max(each - CUBIC_REACH, 0) for each in self.margin]).contiguous()

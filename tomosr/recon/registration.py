@@ -21,6 +21,7 @@ MARGIN = SEARCH + 4  # by which the overview's window must exceed the preview on
 LEAST_MATCH = 0.7
 MOST_TURN, MOST_STRETCH = np.radians(6), 0.1
 MOST_POINTS = 12_000
+BROAD = 1.5  # voxels of smoothing, for the gain
 
 # The unknowns, each in overview voxels: the shift, the rotation and the stretch as they move the
 # region's rim, and the blur that the overview has and the preview lacks, as a variance.
@@ -145,12 +146,37 @@ class _Match:
         )
 
     def gain(self, unknowns: np.ndarray, packing: float) -> float:
-        """With noise in both, it lies between the two regressions' slopes; 1 is kept if it fits."""
-        a, b = self._values(unknowns)
-        if a @ b <= 0:
+        """The ratio of contrasts in broad features; 1 is kept if noise could account for it.
+
+        The overview's curvature takes part in the regression, so that its blur does not pass for
+        a loss of contrast.
+        """
+        pair, every = self.pair, np.argwhere(self.mask)
+        where = pair.in_overview(every, unknowns)
+
+        def broad(values: np.ndarray) -> np.ndarray:
+            volume = np.zeros(self.mask.shape)
+            volume[self.mask] = values
+            sums, counts = (
+                ndimage.gaussian_filter(each, BROAD) for each in (volume, self.mask * 1.0)
+            )
+            voxels = tuple(self.voxels.T)
+            return self._detail(sums[voxels] / counts[voxels])
+
+        z, y, x = (ndimage.correlate1d(pair.overview, [1, -2, 1], axis) for axis in range(3))
+        terms = np.column_stack(
+            [broad(ndimage.map_coordinates(each, where)) for each in (pair.overview, y + x, z)]
+        )
+        zoom = broad(pair.smoothed(pair.zoom, np.sqrt(max(unknowns[BLUR], 0)))[self.mask])
+        inverse = np.linalg.pinv(terms, 1e-8)
+        weights = inverse @ zoom
+        if weights[0] <= 0:
             return 1.0
-        least, most = packing * (a @ b) / (b @ b), packing * (a @ a) / (a @ b)
-        return 1.0 if 0.98 * least <= 1 <= 1.02 * most else float(np.sqrt(least * most))
+        left = np.sum((zoom - terms @ weights) ** 2)
+        cells = max(len(every) / (3.5 * BROAD) ** pair.axes.sum(), 1)
+        error = np.linalg.norm(inverse[0]) * np.sqrt(left / cells) / weights[0]
+        gain = packing / weights[0]
+        return 1.0 if abs(np.log(gain)) < max(3 * error, 0.02) else float(gain)
 
     def match_beyond_noise(self, unknowns: np.ndarray) -> float:
         """The correlation of structure alone, from voxels too far apart to share noise."""

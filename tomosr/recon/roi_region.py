@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.ndimage import distance_transform_cdt
 
 from tomosr.geometry import Geometry, Grid, Scan, Volume
 from tomosr.recon.overview import Overview, Source, native_grid
@@ -77,10 +78,13 @@ def useful_columns(geometry: Geometry) -> slice:
 
 
 def inner_box(mask: np.ndarray) -> tuple[slice, ...]:
-    """A large box that a convex mask fills, found by paring its emptiest face."""
+    """A large box that the mask fills: its emptiest face is pared, but never past its core."""
+    depths = distance_transform_cdt(np.pad(mask, ((0, 0), (1, 1), (1, 1))), "taxicab")
+    core = np.subtract(np.unravel_index(depths.argmax(), depths.shape), (0, 1, 1))
     ends = [[0, size] for size in mask.shape]
     while not (part := mask[box := tuple(slice(*each) for each in ends)]).all():
         faces = [(axis, end) for axis in range(mask.ndim) for end in (0, -1)]
+        faces = [(axis, end) for axis, end in faces if ends[axis][end] + end != core[axis]]
         axis, end = min(faces, key=lambda face: part.take(face[1], face[0]).mean())
         ends[axis][end] += -1 if end else 1
     return box
