@@ -12,6 +12,7 @@ from scipy.signal import fftconvolve
 
 REACH = 4
 MOST_VOXELS = 20_000
+FOLDS, STRENGTHS = 4, np.logspace(-7, 2, 10)
 NOISE_FLOOR = 3e-4  # of the contrast: the filter may not count on data cleaner than this
 
 
@@ -24,20 +25,20 @@ def fit_sharpening(
     """
     shape = np.subtract(coarse[0].shape, targets[0].shape) + 1
     orbits = _orbits(shape)
-    features, wanted = [], []
+    features, wanted, rng = [], [], np.random.default_rng(0)
     for volume, target, mask in zip(coarse, targets, masks, strict=True):
-        chosen = np.random.default_rng(0).permutation(np.argwhere(mask))
-        voxels = tuple(chosen[: MOST_VOXELS // len(coarse) + 1].T)
+        listed = np.argwhere(mask)
+        count = min(len(listed), MOST_VOXELS // len(coarse))
+        voxels = tuple(listed[np.sort(rng.choice(len(listed), count, replace=False))].T)
         around = sliding_window_view(volume, tuple(shape))[voxels].reshape(len(voxels[0]), -1)
         middle = around[:, len(orbits) // 2].astype(float)
         features.append((around - middle[:, None]) @ orbits)
         wanted.append(target[voxels] - middle)
     a, b = np.concatenate(features), np.concatenate(wanted)
     noise = (NOISE_FLOOR * np.std(targets[0][masks[0]])) ** 2
-    # Few voxels cannot pin down many taps: the second term holds those back.
-    ridge = len(b) * noise + orbits.shape[1] * np.mean(b**2) / 100
-    weights = np.linalg.lstsq(a.T @ a + ridge * np.diag(orbits.sum(0)), a.T @ b)[0]
-    taps = orbits @ weights
+    distances = np.linalg.norm(np.indices(tuple(shape)).reshape(3, -1).T - shape // 2, axis=1)
+    floor, prior = noise * orbits.sum(0), np.mean(b**2) * (distances**4 @ orbits)
+    taps = orbits @ _cautious_solution(a, b, floor, prior)
     taps[len(taps) // 2] += 1 - taps.sum()
     return taps.reshape(shape)
 
@@ -47,6 +48,27 @@ def with_sharpened(coarse: np.ndarray, taps: np.ndarray) -> np.ndarray:
     margin = np.array(taps.shape) // 2
     inner = coarse[tuple(map(slice, margin, coarse.shape - margin))]
     return np.stack([fftconvolve(coarse.astype(float), taps, "valid"), inner], dtype=np.float32)
+
+
+def _cautious_solution(
+    a: np.ndarray, b: np.ndarray, floor: np.ndarray, prior: np.ndarray
+) -> np.ndarray:
+    """Ridge regression with as much of `prior` as cross-validation cannot tell from the best.
+
+    A small, noisy zoom cannot pin down distant taps, and they would ring at every strong edge.
+    """
+
+    def solve(rows: np.ndarray, strength: float) -> np.ndarray:
+        ridge = np.diag(len(rows) * floor + strength * prior)
+        return np.linalg.lstsq(a[rows].T @ a[rows] + ridge, a[rows].T @ b[rows])[0]
+
+    every = np.arange(len(b))
+    folds = [(np.setdiff1d(every, fold), fold) for fold in np.array_split(every, FOLDS)]
+    errors = [
+        sum(np.sum((a[fold] @ solve(rest, strength) - b[fold]) ** 2) for rest, fold in folds)
+        for strength in STRENGTHS
+    ]
+    return solve(every, STRENGTHS[np.less_equal(errors, 1.01 * min(errors))].max())
 
 
 def _orbits(shape: np.ndarray) -> np.ndarray:
