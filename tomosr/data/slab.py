@@ -18,7 +18,7 @@ from tomosr.recon.base import Reconstruction
 from tomosr.recon.overview import Overview, Source
 from tomosr.recon.roi import usable_part, zoom_factors
 from tomosr.recon.roi_region import find_region
-from tomosr.simulate.base import Phantom
+from tomosr.simulate.base import Phantom, Simulation
 from tomosr.simulate.foam import Foam
 from tomosr.support.errors import InputError, check_choice, check_whole
 
@@ -97,8 +97,8 @@ class SlabDataModule(Samples):
         if simulation:
             pair = ZoomPair.prepare(overview, simulation.scans["test_zoom"], factors, False)
             box = _limited(pair.inner(pair.whole), MOST_TESTED)
-            truth = self.phantom.truth(pair.fine_grid(box)).load()  # type: ignore[union-attr]
-            self.scored = Scored(pair, box, truth)
+            assert isinstance(self.phantom, Foam)
+            self.scored = Scored(pair, box, self.phantom.truth(pair.fine_grid(box)).load())
         self._split(hold_out_test=not simulation)
         for zoom, mask in zip(zooms, self.training, strict=True):
             if min(mask.any(axes).sum() for axes in ((0, 1), (0, 2))) < 2:
@@ -142,7 +142,7 @@ class SlabDataModule(Samples):
         if self.overview is None and not isinstance(self.phantom, Foam):
             raise InputError("experiment=roi simulates only phantom=foam, which has a zoomed scan.")
 
-    def _sources(self) -> tuple[Overview, list[Source], Any]:
+    def _sources(self) -> tuple[Overview, list[Source], Simulation | None]:
         if self.overview is not None:
             return Overview(_open(self.overview), self.recon), list(map(_open, self.zooms)), None
         assert self.phantom is not None

@@ -19,7 +19,7 @@ class SlabPair:
     def sample(self, z: int, slab: int, window: Sequence[slice] = ()) -> dict[str, np.ndarray]:
         """Slice `z` within a (y, x) `window`. Its `baseline` is the input's own middle slice."""
         slices = mirrored(np.arange(z - slab // 2, z + slab // 2 + 1), len(self.input))
-        inputs = np.asarray(self.input[(slices, *window)], np.float32)
+        inputs = np.asarray(self.input[(slice(None), *window)][slices], np.float32)
         target = np.array(self.target[(slice(z, z + 1), *window)], np.float32)
         return {"input": inputs, "target": target, "baseline": inputs[slab // 2, None]}
 
@@ -39,7 +39,7 @@ def random_start(rng: np.random.Generator, size: int, side: int) -> int:
 
 def reoriented(sample: Sample, rng: np.random.Generator) -> Sample:
     """One of the 16 flips and turns that keep z upright, on the last three axes of each array."""
-    flips = tuple(np.flatnonzero(rng.integers(2, size=3)) - 3)
+    flips = tuple((np.flatnonzero(rng.integers(2, size=3)) - 3).tolist())
     other = -1 - int(rng.integers(2))
     return {
         key: np.ascontiguousarray(np.flip(array, flips).swapaxes(-1, other))

@@ -204,14 +204,16 @@ class MSDModule(ROIModule):
     """Method A or B with the mixed-scale dense network: `MSDModule(depth=100)`."""
 
     def __init__(self, **options: Any) -> None:
-        super().__init__(**options | {"network": "msd"})
+        options["network"] = "msd"
+        super().__init__(**options)
 
 
 class UNetModule(ROIModule):
     """Method A or B with the U-net: `UNetModule(width=64)`."""
 
     def __init__(self, **options: Any) -> None:
-        super().__init__(**options | {"network": "unet"})
+        options["network"] = "unet"
+        super().__init__(**options)
 
 
 def _levelled(grid: Grid, overview: Overview) -> Grid:

@@ -115,8 +115,8 @@ class SubPixel(Network):
 
 def pared(volumes: Tensor, margin: Sequence[int]) -> Tensor:
     """Less `margin` voxels at each end of the last three axes."""
-    sizes = volumes.shape[-3:]
-    return volumes[(..., *(slice(m, size - m) for m, size in zip(margin, sizes, strict=True)))]
+    z, y, x = (slice(each, -each or None) for each in margin)
+    return volumes[..., z, y, x]
 
 
 def _cubic(size: int, factor: int, like: Tensor) -> Tensor:

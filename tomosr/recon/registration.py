@@ -141,9 +141,9 @@ class _Match:
 
     def significant(self, unknowns: np.ndarray) -> np.ndarray:
         without = unknowns * (1 - np.eye(len(unknowns)))
-        return np.array([self._is_worse(each, unknowns) for each in without]) & (
-            np.abs(unknowns) > 0.04
-        )
+        needed = np.array([self._is_worse(each, unknowns) for each in without])
+        # In a small region the rim, which the two see differently, pulls on the fit.
+        return needed & (np.abs(unknowns) > max(0.04, 0.6 / self.pair.radius))
 
     def gain(self, unknowns: np.ndarray, packing: float) -> float:
         """The ratio of contrasts in broad features; 1 is kept if noise could account for it.

@@ -198,7 +198,7 @@ def _interpolated(zoom: Volume, placement: Placement, grid: Grid) -> np.ndarray:
         placement.to_zoom(np.array(grid.center)),
     )
     turn = np.linalg.norm(placement.rotation)
-    margin = np.ceil(turn * np.linalg.norm(grid.size) / grid.voxel_size).astype(int)
+    margin = np.ceil(np.divide(turn * np.linalg.norm(grid.size), grid.voxel_size)).astype(int)
     margin *= np.array(grid.shape) > 1
     wider = stated.box(-margin, grid.shape + margin)
     part = cropped(zoom, *_within(zoom.grid, wider))

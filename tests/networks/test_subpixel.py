@@ -1,0 +1,50 @@
+import numpy as np
+import pytest
+import torch
+import torch.nn.functional as F
+
+from tomosr.networks.subpixel import SubPixel, pared
+from tomosr.support.errors import InputError
+
+
+@pytest.mark.parametrize("scale", [(4, 4, 4), (3, 3, 3), (1, 2, 2)])
+def test_untrained_it_interpolates_a_quadratic_exactly_at_the_fine_centres(scale):
+    def quadratic(z, y, x):
+        return 0.1 * z**2 - y * x / 7 + x
+
+    network = SubPixel(scale=scale, width=4, depth=2)
+    coarse = quadratic(*np.indices((8, 9, 10), np.float32))
+    centers = [
+        3 + (np.arange(n * k) + 0.5) / k - 0.5 for n, k in zip((2, 3, 4), scale, strict=True)
+    ]
+    fine = network(torch.from_numpy(coarse)[None, None])[0, 0].detach()
+    np.testing.assert_allclose(fine, quadratic(*np.ix_(*centers)), atol=1e-5)
+
+
+@pytest.mark.parametrize("flat", [False, True])
+def test_a_voxel_depends_on_exactly_its_reach(flat):
+    torch.manual_seed(0)
+    network = SubPixel(2, scale=(1 if flat else 2, 2, 2), flat=flat, width=8, depth=2)
+    for parameter in network.parameters():
+        torch.nn.init.normal_(parameter, std=0.2)
+    volumes = torch.randn(1, 2, 9, 9, 9, requires_grad=True)
+    pared(network(volumes), (4 if flat else 2, 2, 2)).sum().backward()
+    seen = volumes.grad[0].abs().sum(0).nonzero()
+    assert (4 - seen.amin(0)).tolist() == (seen.amax(0) - 4).tolist() == list(network.margin)
+
+
+def test_full_bends_keep_the_result_between_the_neighbours_extremes():
+    torch.manual_seed(0)
+    network = SubPixel(scale=(2, 2, 2), width=4, depth=1)
+    torch.nn.init.normal_(network.emit.bias, std=100)
+    network.bends.data.fill_(0.25)
+    volumes = torch.randn(1, 1, 7, 7, 7)
+    low, high = (s * F.max_pool3d(s * pared(volumes, (1, 1, 1)), 3, 1) for s in (-1, 1))
+    fine = network(volumes)
+    torch.testing.assert_close(F.max_pool3d(fine, 2), high, atol=1e-4, rtol=0)
+    torch.testing.assert_close(-F.max_pool3d(-fine, 2), low, atol=1e-4, rtol=0)
+
+
+def test_too_small_a_volume_is_refused():
+    with pytest.raises(InputError, match="at least"):
+        SubPixel()(torch.zeros(1, 1, 4, 20, 20))
