@@ -31,7 +31,6 @@ START_MOMENTUM = 0.9
 FIRST_TOLERANCE = 0.03  # of the gap between levels; it grows to a half over the soft iterations
 SETTLED = 0.002  # changed labels for each boundary voxel
 WORTH_CORRECTING = 0.1  # the share of the first squared projection error that a cubic must explain
-BYTES_A_VOXEL = 64
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -103,6 +102,8 @@ class DART(Reconstruction):
         rays = Rays(Projector(scan.geometry, whole, self.backend, self.memory), subsets)
         start = self._start(scan, rays)
         result = self._best_run(start, fineness) if self.iterations else start
+        if not self.iterations and self.levels == "auto":
+            result.fit_levels()  # to Otsu's labels
 
         levels = np.array(result.levels if self.levels == "auto" else self.levels, float)
         report = {"levels": levels.tolist()} | assess(result, start.values, factor, scan.name)
@@ -177,7 +178,8 @@ class DART(Reconstruction):
         pixels = math.prod(scan.geometry.shape)
         if self.detector == "interpolate":
             pixels *= factor if scan.geometry.is_2d else factor**2
-        needed = BYTES_A_VOXEL * grid.n_voxels + 4 * (6 + 4 * self.n_materials) * pixels
+        per_voxel = 96 if scan.geometry.is_2d else 64  # in 2D each voxel also has a position
+        needed = per_voxel * grid.n_voxels + 4 * (6 + 4 * self.n_materials) * pixels
         what = f"DART on {' x '.join(map(str, grid.shape))} voxels"
         require(
             needed, self.memory, what, "lower recon.upsample, or take fewer slices with scan.rows"
