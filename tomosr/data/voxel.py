@@ -112,6 +112,11 @@ class VoxelDataModule(ScanPairs):
                 allowed[part.box] = True
             near = allowed & self.mask(index)
             places = np.flatnonzero(near if near.any() else allowed)
+            # Filtering costs more than the voxels, so among many scans each gives only some slabs.
+            skip = min(len(places) // (2 * count), self.voxels // (2 * count), 3)
+            slabs = places // (SLAB_DEPTH * allowed[0].size)
+            if skip > 1 and (kept := (slabs + index) % skip == 0).sum() >= count:
+                places = places[kept]
             # Not the run's seed, so that a sweep over seeds shares the features.
             rng = np.random.default_rng(index)
             share = min(-(-count // len(example.scans)), len(places))
@@ -121,7 +126,7 @@ class VoxelDataModule(ScanPairs):
             ]
             return {key: np.concatenate([s[key] for s in each], -1)[..., :count] for key in each[0]}
 
-        key = (example, [part.box for part in parts], index, count, self.reach)
+        key = (example, [part.box for part in parts], index, count, self.voxels, self.reach)
         return cached("voxels", key, compute)
 
     def _features(self, example: Example, scan: Scan, places: np.ndarray) -> dict[str, np.ndarray]:
@@ -130,7 +135,7 @@ class VoxelDataModule(ScanPairs):
         voxels = np.column_stack([example.levels[z], y, x])
         fdk = self._fdk(scan, example.grid, self.bank)
         # Slab by slab, so that the detector rows between them are never filtered.
-        cuts = np.cumsum([len(run) for run in runs(voxels[:, 0], SLAB_DEPTH)])[:-1]
+        cuts = np.cumsum([len(run) for run in runs(voxels[:, 0], SLAB_DEPTH // 2)])[:-1]
         values = np.hstack([fdk.at(scan.projections, some) for some in np.split(voxels, cuts)])
         return {"input": values[:-1], "baseline": values[-1], "target": example.target[z, y, x]}
 
