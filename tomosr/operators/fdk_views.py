@@ -18,7 +18,7 @@ from tomosr.operators.cpu.bicubic import warp_bicubic
 from tomosr.operators.filters import row_filter
 from tomosr.support.errors import InputError
 
-_CACHE_BYTES = 1e6  # of views that one thread filters at once
+_CACHE_BYTES = 3e6  # of views for each thread at once; fewer would mean more waits for all threads
 
 
 class ViewPlan:
