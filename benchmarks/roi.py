@@ -107,9 +107,9 @@ def _foam(steps: int, *overrides: str) -> Callable[[str], Row]:
 
 
 ROWS: dict[str, Callable[[str], Row]] = {
-    "pixel": _foam(3000),
-    "optics": _foam(3000, "phantom.blur=2"),
-    "misplaced": _foam(3000, "phantom.misplaced=[1.3,-1.8,1.55]"),
+    "pixel": _foam(2400),
+    "optics": _foam(2400, "phantom.blur=2"),
+    "misplaced": _foam(2400, "phantom.misplaced=[1.3,-1.8,1.55]"),
     "bone": partial(real, steps=600, make=roi_data.bone),
     "bone-low-dose": partial(real, steps=600, make=partial(roi_data.bone, photons=500)),
     "cylinder": partial(real, steps=600, make=roi_data.cylinder),

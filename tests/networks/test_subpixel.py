@@ -33,16 +33,16 @@ def test_a_voxel_depends_on_exactly_its_reach(flat):
     assert (4 - seen.amin(0)).tolist() == (seen.amax(0) - 4).tolist() == list(network.margin)
 
 
-def test_full_bends_keep_the_result_between_the_neighbours_extremes():
+@pytest.mark.parametrize("side", [-1, 1])
+def test_full_bends_stop_the_result_at_the_neighbours_extremes(side):
     torch.manual_seed(0)
     network = SubPixel(scale=(2, 2, 2), width=4, depth=1)
-    torch.nn.init.normal_(network.emit.bias, std=100)
+    network.emit.bias.data.fill_(100 * side)
     network.bends.data.fill_(0.25)
     volumes = torch.randn(1, 1, 7, 7, 7)
-    low, high = (s * F.max_pool3d(s * pared(volumes, (1, 1, 1)), 3, 1) for s in (-1, 1))
-    fine = network(volumes)
-    torch.testing.assert_close(F.max_pool3d(fine, 2), high, atol=1e-4, rtol=0)
-    torch.testing.assert_close(-F.max_pool3d(-fine, 2), low, atol=1e-4, rtol=0)
+    extremes = side * F.max_pool3d(side * volumes, 3, 1)
+    expected = pared(F.interpolate(extremes, scale_factor=2, mode="trilinear"), (2, 2, 2))
+    torch.testing.assert_close(network(volumes), expected, atol=1e-4, rtol=0)
 
 
 def test_too_small_a_volume_is_refused():

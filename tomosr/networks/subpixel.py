@@ -11,7 +11,7 @@ from tomosr.networks.base import Network
 from tomosr.networks.checks import check_counts
 from tomosr.support.errors import InputError
 
-CUBIC_REACH = 2
+LINEAR, CUBIC = 1, 2  # interpolations, by their reach in coarse voxels
 BEND_RATE = 4  # lets the output curve bend fully within a few hundred of Adam's steps
 
 
@@ -47,7 +47,7 @@ class SubPixel(Network):
         self.body = nn.ModuleList(nn.Conv3d(width, width, kernel) for _ in range(depth))
         self.widen = nn.Linear(width, 4 * width)
         self.emit = nn.Linear(4 * width, emitted)
-        self.knees = nn.Linear(4 * width, 2 * out_channels)
+        self.knees = nn.Linear(width, 2 * out_channels)
         for parameter in (*self.emit.parameters(), *self.knees.parameters()):
             nn.init.zeros_(parameter)
         self.bends = nn.Parameter(torch.zeros(2))
@@ -57,13 +57,22 @@ class SubPixel(Network):
         self._check(volumes)
         features = self.first(volumes)
         for layer in self.body:
-            features = layer(features.relu()) + pared(features, [min(m, 1) for m in self.margin])
-        features = self.widen(features.movedim(1, -1)).relu_()
-        blocks, knees = self.emit(features), self.knees(features).movedim(-1, 1)
+            wider = features.relu()  # by one voxel, which interpolating the knees uses up
+            features = layer(wider) + pared(features, [min(each, 1) for each in self.margin])
+        blocks = self.emit(self.widen(features.movedim(1, -1)).relu_())
+        knees = self.knees(wider.movedim(1, -1)).movedim(-1, 1)
         with torch.autocast(volumes.device.type, enabled=False):
-            fine = self._interpolated(volumes[:, : self.out_channels])
-            knees = self._extremes(volumes[:, -self.out_channels :]) + knees
-            return self._flattened(fine.add_(self._shuffled(blocks)), knees)
+            fine = self._enlarged(self._near(volumes[:, : self.out_channels]), CUBIC)
+            fine = fine.add_(self._shuffled(blocks))
+            knees = self._extremes(self._near(volumes[:, -self.out_channels :])) + knees
+            low, high = (self._enlarged(each, LINEAR) for each in knees.chunk(2, 1))
+            under, over = low.sub_(fine).relu_(), high.sub_(fine).clamp_max_(0)
+            below, above = BEND_RATE * self.bends
+            return fine.addcmul_(below, under).addcmul_(above, over)
+
+    def _near(self, volumes: Tensor) -> Tensor:
+        """The voxels of the result, and two more at each end."""
+        return pared(volumes, [max(each - CUBIC, 0) for each in self.margin]).contiguous()
 
     def _shuffled(self, blocks: Tensor) -> Tensor:
         batch, *shape, _ = blocks.shape
@@ -73,7 +82,6 @@ class SubPixel(Network):
 
     def _extremes(self, volumes: Tensor) -> Tensor:
         """The least and then the greatest of each voxel and its neighbours, as channels."""
-        volumes = pared(volumes, [max(each - 1, 0) for each in self.margin]).contiguous()
         signed = torch.cat([-volumes, volumes], 1)
         for axis in (2, 3, 4) if self.margin[0] else (3, 4):
             a, b, c = (signed.narrow(axis, start, signed.shape[axis] - 2) for start in range(3))
@@ -81,22 +89,13 @@ class SubPixel(Network):
         negated, greatest = signed.chunk(2, 1)
         return torch.cat([-negated, greatest], 1)
 
-    def _flattened(self, fine: Tensor, knees: Tensor) -> Tensor:
-        # Knees are repeated along x, where broadcasting would not vectorise.
-        low, high = knees.repeat_interleave(self.scale[2], -1)[:, :, :, None, :, None].chunk(2, 1)
-        rows = fine.unflatten(3, (-1, self.scale[1])).unflatten(2, (-1, self.scale[0]))
-        below, above = BEND_RATE * self.bends
-        under, over = (low - rows).relu_(), (rows - high).relu_()
-        return rows.addcmul_(below, under).addcmul_(-above, over).view(fine.shape)
-
-    def _interpolated(self, volumes: Tensor) -> Tensor:
-        volumes = pared(volumes, [max(each - CUBIC_REACH, 0) for each in self.margin]).contiguous()
+    def _enlarged(self, volumes: Tensor, reach: int) -> Tensor:
         depth, height, width = volumes.shape[2:]
-        volumes = volumes @ _cubic(width, self.scale[2], volumes).T
-        volumes = _cubic(height, self.scale[1], volumes) @ volumes
+        volumes = volumes @ _interpolation(width, self.scale[2], reach, volumes).T
+        volumes = _interpolation(height, self.scale[1], reach, volumes) @ volumes
         if not self.margin[0]:
             return volumes.repeat_interleave(self.scale[0], 2)
-        slices = _cubic(depth, self.scale[0], volumes) @ volumes.flatten(3)
+        slices = _interpolation(depth, self.scale[0], reach, volumes) @ volumes.flatten(3)
         return slices.unflatten(3, volumes.shape[3:])
 
     def _check(self, volumes: Tensor) -> None:
@@ -119,12 +118,14 @@ def pared(volumes: Tensor, margin: Sequence[int]) -> Tensor:
     return volumes[..., z, y, x]
 
 
-def _cubic(size: int, factor: int, like: Tensor) -> Tensor:
-    """(fine, coarse): Keys' cell-centred interpolation, within `CUBIC_REACH` of neither end."""
+def _interpolation(size: int, factor: int, reach: int, like: Tensor) -> Tensor:
+    """(fine, coarse): cell-centred, linear or Keys' cubic, within `reach` of neither end."""
     coarse = torch.arange(size, device=like.device)
-    fine = torch.arange(CUBIC_REACH * factor, (size - CUBIC_REACH) * factor, device=like.device)
+    fine = torch.arange(reach * factor, (size - reach) * factor, device=like.device)
     # Whole numbers until the division, so that a voxel gets the same weights in every tile.
     distance = (2 * fine[:, None] + 1 - factor * (2 * coarse + 1)).abs().to(like) / (2 * factor)
+    if reach == LINEAR:
+        return F.relu(1 - distance)
     near = (1.5 * distance - 2.5) * distance**2 + 1
     far = -0.5 * (distance - 1) * F.relu(2 - distance) ** 2
     return torch.where(distance < 1, near, far)
