@@ -5,6 +5,7 @@ import pytest
 
 from tests.foam_scans import FOAM, VOXEL, geometry, misplaced_scan, overview
 from tomosr.geometry import Grid, Scan, Volume
+from tomosr.io.read_scan import read_scan
 from tomosr.recon.fdk import FDKReconstruction
 from tomosr.recon.overview import Overview
 from tomosr.recon.resample import repeated, resample, subdivided
@@ -118,3 +119,23 @@ def test_a_fan_beam_is_not_magnified_along_z():
     zoom = geometry(4, 8, 80, "fan", views=2)
     coarse = geometry(1, 8, 56, "fan").default_grid()
     assert zoom_factors(coarse, [FOAM.scan(zoom)], None) == (1, 4, 4)
+
+
+def test_real_discs_are_told_apart_but_a_featureless_noisy_crop_is_left_alone(real_data):
+    def disc(name):
+        file = real_data / f"fan_htc2022/{name}.npz"
+        keys = {"beam": "fan", "source_origin": 410.66, "source_detector": 553.74, "pixel": 0.2}
+        keys |= {"angles": f"{file}:angles_deg", "values": "line_integrals"}
+        return read_scan(f"{file}:sinogram", **keys).loaded()
+
+    def report(whole, zoom):
+        return reconstruct_zoom(Overview(whole.binned(4).loaded(), FDK), zoom, (1, 4, 4)).report
+
+    with pytest.raises(InputError, match="does not match"):
+        report(disc("ta"), disc("tb").select(columns=slice(140, 420)))
+    scan = disc("ta")
+    scan = replace(scan, projections=photon_noise(scan.projections, 300, np.random.default_rng(0)))
+    even, odd = scan.select(slice(0, None, 2)), scan.select(slice(1, None, 2))
+    found = report(even, odd.select(columns=slice(240, 320)))
+    assert found["shift"] == found["rotation"] == [0, 0, 0]
+    assert found["scale"] == found["gain"] == 1

@@ -46,19 +46,21 @@ def register(preview: Volume, mask: np.ndarray, overview: Volume, beam: str | No
         found = match.fit(found, free)
     match = _Match(pair, 1.0, found[BLUR])
     found = match.fit(found, free)
-    score = max(1 - match.misfit(found), match.match_beyond_noise(found))
+    free &= match.significant(found)
+    found = match.fit(np.where(free, found, 0), free)
+    score = plain = 1 - match.misfit(found)
+    if LEAST_MATCH / 2 < plain < LEAST_MATCH:
+        score = max(plain, match.match_beyond_noise(found))
     if score < LEAST_MATCH:
         raise InputError(
             f"{preview.name} does not match the overview within {SEARCH} voxels of its position: "
             f"their correlation is {score:.2f}, and {LEAST_MATCH} is needed. Check its position, "
             "center and angles, or set data.register=false to use it as it is."
         )
-    free &= match.significant(found)
-    found = match.fit(np.where(free, found, 0), free)
     placement = pair.placement(found)
     # A scan reconstructed too small has its attenuation packed into too little space.
     gain = match.gain(found, packing=placement.scale if beam else 1.0)
-    return replace(placement, gain=gain, match=1 - match.misfit(found))
+    return replace(placement, gain=gain, match=plain)
 
 
 class _Pair:
@@ -175,8 +177,11 @@ class _Match:
         left = np.sum((zoom - terms @ weights) ** 2)
         cells = max(len(every) / (3.5 * BROAD) ** pair.axes.sum(), 1)
         error = np.linalg.norm(inverse[0]) * np.sqrt(left / cells) / weights[0]
-        gain = packing / weights[0]
-        return 1.0 if abs(np.log(gain)) < max(3 * error, 0.02) else float(gain)
+        # Noise in the overview flattens the slope, by at most the share that the fit explains.
+        flattening = -np.log(max(1 - left / (zoom @ zoom), 1e-6))
+        log_gain = np.log(packing / weights[0]) - flattening / 2
+        doubt = flattening / 2 + max(3 * error, 0.02)
+        return 1.0 if abs(log_gain) < doubt else float(np.exp(log_gain))
 
     def match_beyond_noise(self, unknowns: np.ndarray) -> float:
         """The correlation of structure alone, from voxels too far apart to share noise."""
@@ -193,10 +198,10 @@ class _Match:
         lagged = both(self.voxels - steps[0]) @ both(self.voxels + steps[0]).T
         for step in steps[1:]:
             lagged += both(self.voxels - step) @ both(self.voxels + step).T
-        own = np.diag(lagged) / len(steps)
-        if own.min() < 2 / np.sqrt(len(self.voxels)):
-            return 0.0
-        return float((lagged[0, 1] + lagged[1, 0]) / 2 / len(steps) / np.sqrt(own.prod()))
+        # One standard error is given in the pair's favour.
+        error = np.sqrt(len(steps) / len(self.voxels))
+        own = np.maximum(np.diag(lagged), error)
+        return float(((lagged[0, 1] + lagged[1, 0]) / 2 + error) / np.sqrt(own.prod()))
 
     def _is_worse(self, these: np.ndarray, best: np.ndarray) -> bool:
         """By more than the chance correlation of noise, or of artefacts, would account for."""
