@@ -6,7 +6,7 @@ import torch
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 from tests.ellipsoid_scans import fitted, scan_of
-from tests.tiny import train
+from tests.tiny import train, weights
 from tomosr.cli.main import run
 from tomosr.data.voxel import VoxelDataModule
 from tomosr.io.read_scan import read_scan
@@ -122,6 +122,14 @@ def test_train_then_predict_by_command(tmp_path):
     run(["predict", f"checkpoint={tmp_path / 'run'}", f"input={scan}", f"output={output}"])
     expected = load(tmp_path / "run").predict(read_scan(scan))
     np.testing.assert_allclose(read_volume(output).load(), expected, atol=1e-6)
+
+
+def test_a_resumed_run_ends_with_the_same_weights(tmp_path):
+    train("nnfdk", tmp_path / "whole", "model.starts=1", "trainer.max_steps=10")
+    train("nnfdk", tmp_path / "parts", "model.starts=1", "trainer.max_steps=5")
+    train("nnfdk", tmp_path / "parts", "model.starts=1", "trainer.max_steps=10", "resume=true")
+    whole, parts = (weights(tmp_path / name / "last.ckpt") for name in ("whole", "parts"))
+    torch.testing.assert_close(whole, parts, rtol=0, atol=0)
 
 
 def test_one_real_disc_teaches_it_another_from_25_views(real_data):

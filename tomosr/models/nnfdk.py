@@ -139,7 +139,7 @@ class NNFDKModule(Method):
         problem = VoxelFit(network, inputs, targets, self.trainer.strategy)
         if self.global_step == 0 and self.starts > 1:
             start_from_best(problem, self.starts, self.trainer.datamodule.seed)  # type: ignore[attr-defined]
-        error = self.optimizers().step(problem=problem)  # type: ignore[union-attr, call-overload]
+        error = self.optimizers().step(problem=problem)  # type: ignore[union-attr]
         if optimizer.finished and not self.trainer.should_stop:
             log.info("Levenberg-Marquardt has converged: %s.", optimizer.finished)
             self.trainer.should_stop = True
