@@ -7,7 +7,7 @@ nothing set but `upsample` and `materials`.
 import logging
 import sys
 import time
-from functools import partial
+from functools import cache, partial
 from unittest.mock import patch
 
 import numpy as np
@@ -22,6 +22,7 @@ from tomosr.simulate.rings import Rings
 from tomosr.simulate.thin_foam import ThinFoam
 
 TEXTBOOK = {"soft_iterations": 0, "random": 0.1, "smoothing": 0.2}
+LONG = {"steps": 100, "random": 0.01}  # for scans without noise
 BONE_SLICES = (25, 65, 105, 145, 185)
 RESOLVED = 0.3  # the paper's limit on a ring's rNMP
 
@@ -86,58 +87,66 @@ def bone_2d(materials):
 
 
 def bone_3d():
-    return paper_row("bone, 3D", [bone(slice(0, 64))], 4)
+    return paper_row("bone, 3D", [bone(slice(0, 32))], 4)
+
+
+def ring_errors(phantom, result, truth):
+    """Each ring's rNMP; a false positive counts against the nearest ring."""
+
+    def count(mask):
+        places = (np.array(np.nonzero(mask)) + 0.5) / phantom.refine - phantom.size / 2
+        gaps = np.abs(np.hypot(*places)[:, None] - phantom.radii) - np.divide(phantom.widths, 2)
+        return np.bincount(gaps.argmin(1), minlength=len(phantom.radii))
+
+    true = truth.labels[0]
+    names = [f"{width:g}" if width >= 1 else f"1/{1 / width:.0f}" for width in phantom.widths]
+    errors = count(enlarged(result.labels[0], true.shape) != true) / count(true)
+    return dict(zip(names, errors, strict=True))
 
 
 def rings():
-    """Each ring's rNMP; a false positive counts against the nearest ring."""
     phantom = Rings(refine=20)
     scan, truth = simulated(phantom)
-    radii, true = np.array(phantom.radii), truth.labels[0]
-
-    def count(mask):
-        distances = np.hypot(
-            *(np.array(np.nonzero(mask)) + 0.5) / phantom.refine - phantom.size / 2
-        )
-        gaps = np.abs(distances[:, None] - radii) - np.divide(phantom.widths, 2)
-        return np.bincount(gaps.argmin(1), minlength=len(radii))
-
     paper = partial(as_in_paper, scan, truth)
     results = {f"DS DART, a = {a}": paper(upsample=a) for a in (1, 2, 4, 10)} | {
+        "DS DART, a = 10, long": paper(upsample=10, **LONG),
         "defaults, a = 10": run(scan, upsample=10),
         "textbook DS DART, a = 10": paper(upsample=10, **TEXTBOOK),
         "DS S-SIRT, a = 10": paper(upsample=10, iterations=0),
         "SU DART, a = 10": paper(upsample=10, detector="interpolate"),
         "SU S-SIRT, a = 10": paper(upsample=10, detector="interpolate", iterations=0),
     }
-    figure, rows = Figure((15, 15), layout="tight"), []
-    names = [f"{width:g}" if width >= 1 else f"1/{1 / width:.0f}" for width in phantom.widths]
-    for axes, (name, result) in zip(figure.subplots(3, 3).flat, results.items(), strict=True):
-        labels = enlarged(result.labels[0], true.shape)
-        errors = dict(zip(names, count(labels != true) / count(true), strict=True))
-        rows.append(
-            {"method": name} | errors | {"level error, %": 100 * level_error(result, truth)}
-        )
-        axes.imshow(labels[2560:4200:2, 2560:4200:2], cmap="gray")
+    figure, rows = Figure((25, 10), layout="tight"), []
+    for axes, (name, result) in zip(figure.subplots(2, 5).flat, results.items(), strict=True):
+        levels = {"level error, %": 100 * level_error(result, truth)}
+        rows.append({"method": name} | ring_errors(phantom, result, truth) | levels)
+        size = result.labels.shape[1]
+        part = slice(size // 2, size * 5 // 6)
+        axes.imshow(result.labels[0, part, part], cmap="gray")
         axes.set(title=name, xticks=[], yticks=[])
     save(figure, "dart_rings.png")
     return rows
 
 
+def is_resolved(width, count, a):
+    scan, truth = simulated(Rings(size=64, views=count, widths=[width], radii=[24], refine=20))
+    return rnmp(as_in_paper(scan, truth, upsample=a, **LONG).labels, truth.labels) < RESOLVED
+
+
 def views():
-    """The thinnest single ring that is resolved, going down from 4 pixels until one is not."""
-    counts, rows = (2, 4, 8, 16, 30, 45), []
+    """The thinnest single ring that is resolved, in halvings from the last view count's."""
+    counts, rows = (2, 4, 8, 16, 45), []
     figure = Figure((6, 4), layout="tight")
     axes = figure.subplots()
     for a in (1, 2, 4, 10):
-        thinnest = dict.fromkeys(counts, np.nan)
+        thinnest, width = {}, 4.0
         for count in counts:
-            for width in 4 / 2 ** np.arange(7):
-                ring = Rings(size=64, views=count, widths=[width], radii=[24], refine=20)
-                scan, truth = simulated(ring)
-                if rnmp(as_in_paper(scan, truth, upsample=a).labels, truth.labels) >= RESOLVED:
-                    break
-                thinnest[count] = width
+            resolved = cache(partial(is_resolved, count=count, a=a))
+            while width < 4 and not resolved(width):
+                width *= 2
+            while width > 1 / 16 and resolved(width) and resolved(width / 2):
+                width /= 2
+            thinnest[count] = width if resolved(width) else np.nan
         rows.append({"a": a} | {f"{count} views": width for count, width in thinnest.items()})
         axes.plot(counts, list(thinnest.values()), "o-", label=f"a = {a}")
     axes.set_yscale("log", base=2)

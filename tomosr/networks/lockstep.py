@@ -14,6 +14,8 @@ from numba.extending import intrinsic
 from tomosr.networks.tiles import kernel
 from tomosr.operators.threads import thread_map
 
+_intrinsic: Any = intrinsic  # its own annotations count the typing context as an argument
+
 PATIENCE = 300_000  # looks at another thread's count: some tenths of a millisecond
 
 
@@ -43,7 +45,7 @@ def end_step(done: np.ndarray, worker: int) -> None:
     _write(done[worker:], done[worker] + 1)
 
 
-@intrinsic
+@_intrinsic
 def _read(_: Any, counts: Any) -> Any:
     """`counts[0]`, and with it all that its writer had written before."""
 
@@ -54,7 +56,7 @@ def _read(_: Any, counts: Any) -> Any:
     return types.int64(counts), write
 
 
-@intrinsic
+@_intrinsic
 def _write(_: Any, counts: Any, count: Any) -> Any:
     def write(context: Any, builder: Any, _: Any, values: Any) -> None:
         place = context.make_array(counts)(context, builder, values[0]).data

@@ -201,7 +201,7 @@ def _sum_readers(
 
 
 @kernel
-def _through_relu(grad: np.ndarray, plane: np.ndarray) -> float:
+def _through_relu(grad: np.ndarray, plane: np.ndarray) -> np.float32:
     total = np.float32(0)
     for x in range(len(grad)):
         grad[x] = grad[x] if plane[x] > 0 else np.float32(0)

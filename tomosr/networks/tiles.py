@@ -28,7 +28,8 @@ _FAST = ("contract", "reassoc")
 
 # Without reference counting, slicing an array costs nothing; such kernels cannot allocate.
 # Unlike the projectors' kernels, these keep NaN, so that a diverged network shows.
-kernel = njit(nogil=True, cache=True, error_model="numpy", fastmath=set(_FAST), _nrt=False)
+_OPTIONS: dict[str, Any] = {"fastmath": set(_FAST), "error_model": "numpy", "_nrt": False}
+kernel: Any = njit(nogil=True, cache=True, **_OPTIONS)
 
 
 def aligned_empty(*shape: int) -> np.ndarray:

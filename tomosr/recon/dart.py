@@ -109,8 +109,9 @@ class DART(Reconstruction):
         report = {"levels": levels.tolist()} | assess(result, start.values, factor, scan.name)
         labels = result.labels[tuple(map(slice, before, before + grid.shape))].copy()
         grey = levels.astype(np.float32)
-        details = {"labels": labels, "report": report, "name": scan.name, "origin": origin}
-        return Volume(grid, lambda a, b: grey[labels[a:b]], len(labels), **details)
+        return Volume(
+            grid, lambda a, b: grey[labels[a:b]], len(labels), labels, report, scan.name, origin
+        )
 
     def _start(self, scan: Scan, rays: Rays) -> Segmentation:
         """Thresholded SIRT. Given levels are counted from the lowest, which so becomes air."""
@@ -151,8 +152,8 @@ class DART(Reconstruction):
         state = copy.copy(start)
         rng = np.random.default_rng(self.seed)
         soft = min(self.soft_iterations, 2 * self.iterations // 3)
-        # Smoothing spreads like diffusion, so the same length takes a strength of fineness squared.
-        automatic = np.clip(0.01 * fineness**2, 0.1, 8 / 9)
+        # Finer voxels need more: smoothing spreads like diffusion, and each voxel is noisier.
+        automatic = np.clip(fineness**3 / 400, 0.1, 8 / 9)
         smoothing = float(automatic if self.smoothing == "auto" else self.smoothing)
         for iteration in progress(range(self.iterations), "DART, corrected" if correct else "DART"):
             if correct:

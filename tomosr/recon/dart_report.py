@@ -50,4 +50,4 @@ def _share_in_between(grey: np.ndarray, levels: np.ndarray) -> float:
     grey = smoothed(grey, 0.8)
     astray = undecided(grey, levels, 0.2) | (grey > 1.25 * levels[-1])
     wide = over_neighbours(over_neighbours(astray, np.minimum), np.minimum)
-    return np.count_nonzero(wide) / max(np.count_nonzero(grey > 0.2 * levels[1]), 1)
+    return int(wide.sum()) / max(int(np.sum(grey > 0.2 * levels[1])), 1)

@@ -48,7 +48,7 @@ class ThinPhantom(Phantom):
         )
         paths = PIXEL * self.paths(np.radians(angles), self._places(RAYS))[:, None]
         level = 1 / float(paths.max())
-        fine = Scan(geometry.resampled(1, RAYS * self.size), np.float32(level * paths))
+        fine = Scan(geometry.resampled(1, RAYS * self.size), (level * paths).astype(np.float32))
         clean = np.asarray(fine.binned(RAYS).projections)
         scan = Scan(geometry, photon_noise(clean, self.photons, np.random.default_rng(self.seed)))
 
