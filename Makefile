@@ -25,6 +25,7 @@ bench: .venv/.installed-bench
 	$(BIN)/python -m benchmarks.projectors
 	$(BIN)/python -m benchmarks.networks
 	$(BIN)/python -m benchmarks.commands
+	$(BIN)/python -m benchmarks.large_volume
 
 .venv/.installed: pyproject.toml constraints.txt
 	test -x $(BIN)/pip || $(PYTHON) -m venv .venv

@@ -1,0 +1,58 @@
+"""Files written by the first release must open, and give the same results, in every later one."""
+
+import shutil
+
+import h5py
+import numpy as np
+import pytest
+
+import tomosr
+from tests.stored.make import CASES, FOLDER, sample
+from tomosr.models.checkpoint import METHODS
+
+VALUES = np.arange(24).reshape(2, 3, 4)
+
+
+def test_every_method_has_a_stored_checkpoint():
+    assert {tomosr.load(path).name for path in FOLDER.glob("*.ckpt")} == set(METHODS)
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_a_stored_checkpoint_gives_its_stored_result(name):
+    scan = tomosr.read_scan(FOLDER / f"{CASES[name][2]}_scan.h5")
+    expected = np.load(FOLDER / f"{name}_expected.npy")
+    found = sample(tomosr.load(FOLDER / f"{name}.ckpt").predict(scan))
+    np.testing.assert_allclose(found, expected, atol=1e-3 * np.ptp(expected))
+
+
+@pytest.mark.parametrize("name", ["volume.h5", "stack.tif", "pyramid.zarr", "slices"])
+def test_a_stored_volume(name):
+    volume = tomosr.read_volume(FOLDER / name)
+    np.testing.assert_array_equal(volume.load(), VALUES)
+    assert volume.grid == tomosr.Grid((2, 3, 4), (0.3, 0.2, 0.1), (1, 2, 3))
+
+
+def test_stored_labels():
+    np.testing.assert_array_equal(tomosr.read_volume(FOLDER / "volume.h5").labels, VALUES > 9)
+
+
+def test_a_stored_scan():
+    scan = tomosr.read_scan(FOLDER / "scan.h5")
+    np.testing.assert_array_equal(scan.projections, VALUES)
+    found = scan.geometry
+    assert [*found.angles, *found.pixel, *found.position] == pytest.approx(
+        [10, -80, 0.2, 0.1, 1, 2, 3]
+    )
+    assert (found.source_origin, found.source_detector, found.center, found.roll) == pytest.approx(
+        (50, 80, 1.25, 2)
+    )
+
+
+@pytest.mark.parametrize(
+    ("name", "read"), [("scan.h5", tomosr.read_scan), ("volume.h5", tomosr.read_volume)]
+)
+def test_a_newer_format_is_refused_by_name(tmp_path, name, read):
+    with h5py.File(shutil.copy(FOLDER / name, tmp_path), "r+") as file:
+        file.attrs["format_version"] = 99
+    with pytest.raises(tomosr.InputError, match=rf"{name}.*99"):
+        read(tmp_path / name)
