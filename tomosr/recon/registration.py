@@ -18,7 +18,7 @@ log = logging.getLogger(__name__)
 
 SEARCH = 8  # overview voxels each way
 MARGIN = SEARCH + 4  # by which the overview's window must exceed the preview on every side
-LEAST_MATCH = 0.7
+LEAST_MATCH, SURE_MATCH = 0.7, 0.9  # correlations
 MOST_TURN, MOST_STRETCH = np.radians(6), 0.1
 MOST_POINTS = 12_000
 BROAD = 1.5  # voxels of smoothing, for the gain
@@ -48,19 +48,37 @@ def register(preview: Volume, mask: np.ndarray, overview: Volume, beam: str | No
     found = match.fit(found, free)
     free &= match.significant(found)
     found = match.fit(np.where(free, found, 0), free)
-    score = plain = 1 - match.misfit(found)
-    if LEAST_MATCH / 2 < plain < LEAST_MATCH:
-        score = max(plain, match.match_beyond_noise(found))
-    if score < LEAST_MATCH:
-        raise InputError(
-            f"{preview.name} does not match the overview within {SEARCH} voxels of its position: "
-            f"their correlation is {score:.2f}, and {LEAST_MATCH} is needed. Check its position, "
-            "center and angles, or set data.register=false to use it as it is."
-        )
+    correlation = 1 - match.misfit(found)
+    if correlation < SURE_MATCH and not _is_convincing(match, found, preview.name):
+        return replace(pair.placement(np.zeros(8)), match=correlation)
     placement = pair.placement(found)
     # A scan reconstructed too small has its attenuation packed into too little space.
     gain = match.gain(found, packing=placement.scale if beam else 1.0)
-    return replace(placement, gain=gain, match=plain)
+    return replace(placement, gain=gain, match=correlation)
+
+
+def _is_convincing(match: "_Match", found: np.ndarray, name: str) -> bool:
+    """Refuses a pair that differs by more than noise. False if there is nothing but noise."""
+    structure = match.match_beyond_noise(found)
+    if structure is None:
+        log.warning(
+            "The overview shows little but noise where %s lies, so the zoom's position and grey "
+            "levels cannot be checked. They are taken as stated.",
+            name,
+        )
+        return False
+    score = 1 - match.misfit(found)
+    if score > LEAST_MATCH / 2:
+        score = max(score, structure)
+    # The fewer features there are to compare, the better some place will match by chance.
+    needed = np.clip(np.tanh(7 / np.sqrt(match.cells(found))), LEAST_MATCH, SURE_MATCH)
+    if score < needed:
+        raise InputError(
+            f"{name} does not match the overview within {SEARCH} voxels of its position: their "
+            f"correlation is {score:.2f}, and {needed:.2f} is needed. Check its position, center "
+            "and angles, or set data.register=false to use it as it is."
+        )
+    return True
 
 
 class _Pair:
@@ -101,9 +119,13 @@ class _Match:
             if self.mask.sum() >= pair.mask.sum() / 3:
                 break
         voxels = np.argwhere(self.mask)
-        self.cells = len(voxels) / (3.5 * sigma) ** pair.axes.sum()  # independent ones, for noise
         self.voxels = np.random.default_rng(0).permutation(voxels)[:MOST_POINTS]
         self.shading = orth(shading_terms(self.voxels))
+
+    def cells(self, unknowns: np.ndarray, sigma: float | None = None) -> float:
+        """How many independent values the region holds once it is smoothed."""
+        width = 3.5 * np.sqrt((sigma or self.sigma) ** 2 + max(unknowns[BLUR], 0))
+        return max(self.mask.sum() / width ** self.pair.axes.sum(), 1)
 
     def first_fit(self, free: np.ndarray) -> np.ndarray:
         """From the stated position, unless the best whole shift leads somewhere clearly better."""
@@ -175,16 +197,20 @@ class _Match:
         if weights[0] <= 0:
             return 1.0
         left = np.sum((zoom - terms @ weights) ** 2)
-        cells = max(len(every) / (3.5 * BROAD) ** pair.axes.sum(), 1)
-        error = np.linalg.norm(inverse[0]) * np.sqrt(left / cells) / weights[0]
+        error = (
+            np.linalg.norm(inverse[0]) * np.sqrt(left / self.cells(unknowns, BROAD)) / weights[0]
+        )
         # Noise in the overview flattens the slope, by at most the share that the fit explains.
         flattening = -np.log(max(1 - left / (zoom @ zoom), 1e-6))
         log_gain = np.log(packing / weights[0]) - flattening / 2
         doubt = flattening / 2 + max(3 * error, 0.02)
         return 1.0 if abs(log_gain) < doubt else float(np.exp(log_gain))
 
-    def match_beyond_noise(self, unknowns: np.ndarray) -> float:
-        """The correlation of structure alone, from voxels too far apart to share noise."""
+    def match_beyond_noise(self, unknowns: np.ndarray) -> float | None:
+        """The correlation of structure alone, from voxels too far apart to share noise.
+
+        It is None if the overview has no structure here.
+        """
         pair = self.pair
         zoom = pair.smoothed(pair.zoom, np.sqrt(max(unknowns[BLUR], 0)))
 
@@ -198,14 +224,15 @@ class _Match:
         lagged = both(self.voxels - steps[0]) @ both(self.voxels + steps[0]).T
         for step in steps[1:]:
             lagged += both(self.voxels - step) @ both(self.voxels + step).T
-        # One standard error is given in the pair's favour.
         error = np.sqrt(len(steps) / len(self.voxels))
+        if lagged[0, 0] < 2 * error:
+            return None
         own = np.maximum(np.diag(lagged), error)
-        return float(((lagged[0, 1] + lagged[1, 0]) / 2 + error) / np.sqrt(own.prod()))
+        return float((lagged[0, 1] + lagged[1, 0]) / 2 / np.sqrt(own.prod()))
 
     def _is_worse(self, these: np.ndarray, best: np.ndarray) -> bool:
         """By more than the chance correlation of noise, or of artefacts, would account for."""
-        chance = np.clip(4 / np.sqrt(self.cells), 0.05, 0.5)
+        chance = max(np.expm1(4 / np.sqrt(self.cells(best))), 0.05)
         return self.misfit(these) > (1 + chance) * self.misfit(best)
 
     def _best_whole_shift(self) -> np.ndarray:
