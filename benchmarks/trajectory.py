@@ -27,11 +27,14 @@ from tomosr.support.cache import cached
 
 EVERY, WATER = 8, 0.02  # in 1/mm
 DEFAULT = ["experiment=trajectory", "trainer.max_steps=2400"]
-# The paper's inputs, loss and optimiser on the default's network and patches, for under a minute.
+# The paper trains for 600 epochs; its variants get the default's network size and a minute.
 BRIEF = ["experiment=trajectory", "trainer.max_steps=600", "model.width=16", "model.levels=3"]
-ROWS = {"head": DEFAULT, "abdomen": DEFAULT} | {
-    name: [*BRIEF, f"model={name}"] for name in ("nn2", "nn4", "nn8", "nn2_ana")
-}
+ADAM = ["model.optimizer=adam", "model.lr=0.004", "model.mse_fraction=1"]
+ROWS = (
+    {"head": DEFAULT, "abdomen": DEFAULT}
+    | {name: [*BRIEF, *ADAM, f"model={name}"] for name in ("nn2", "nn4", "nn8", "nn2_ana")}
+    | {"nn2_ana_sgd": [*BRIEF, "model=nn2_ana"]}
+)
 
 
 def abdomen(slices: slice, center: tuple[float, float, float] = (0, 0, 0)) -> tuple[Scan, Volume]:

@@ -25,16 +25,12 @@ from tomosr.simulate.pin import Pin
 EVERY = 4  # leaves 2 degrees between the views, as in the paper
 DEFAULT = ["experiment=udnn", "trainer.max_steps=8000"]
 FOURFOLD = ["experiment=udnn", "trainer.max_steps=4000", "data.factor=4"]
-# The paper trains on whole rows for hours; these get narrow patches and few steps.
-BRIEF = ["experiment=udnn_paper", "data.columns=64", "trainer.max_steps=250"]
-ROWS = {
-    "pin": DEFAULT,
-    "pin_4x": FOURFOLD,
-    "discs": DEFAULT,
-    "discs_4x": FOURFOLD,
-} | {
-    name: [*BRIEF, f"model={name}"]
-    for name in ("udnn_paper", "udnn_128", "udnn_32", "udnn_lk", "udnn_sk")
+# The paper trains on whole rows for hours; its variants get narrow patches and a minute or two.
+BRIEF = ["experiment=udnn_paper", "data.columns=64"]
+BRIEF_STEPS = {"udnn_32": 3000, "udnn_sk": 600, "udnn_paper": 400, "udnn_lk": 300, "udnn_128": 120}
+ROWS = {"pin": DEFAULT, "pin_4x": FOURFOLD, "discs": DEFAULT, "discs_4x": FOURFOLD} | {
+    name: [*BRIEF, f"model={name}", f"trainer.max_steps={steps}"]
+    for name, steps in BRIEF_STEPS.items()
 }
 
 

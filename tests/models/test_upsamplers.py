@@ -106,6 +106,22 @@ def test_a_small_memory_budget_changes_nothing(name):
     np.testing.assert_allclose(tight[:], expected, atol=1e-4)
 
 
+@pytest.mark.parametrize("inputs", ["aligned", "nn2", "nn8", "nn2+ana"])
+@torch.no_grad()
+def test_prediction_feeds_a_network_as_training_did(inputs):
+    model, dense = scrambled(trajectory(inputs, 2)).eval(), noise_scan(200, -1.5)
+    data = TrajectoryDataModule(dense, every=2, factor=2)
+    model.pair_with(data)
+    data.setup()
+    (scan,) = data.validation
+    for sample in data.held_out():  # the ends of the short scan are among them
+        view = (scan.projections == sample["target"]).all((1, 2)).argmax()
+        sparse = scan.select(slice(1 - view % 2, None, 2))
+        found = model.upsample(sparse).projections[view - 1 + view % 2]
+        expected = model(torch.from_numpy(sample["input"])[None])[0, 0]
+        np.testing.assert_allclose(found, expected, atol=1e-5)
+
+
 @pytest.mark.parametrize("memory", [10, 10**6])
 def test_the_store_computes_each_block_once_and_spills_when_large(memory):
     values, calls = np.random.default_rng(0).random((5, 3, 7, 4), np.float32), []
@@ -234,6 +250,22 @@ def test_training_beats_the_baseline_and_predicts(tmp_path, experiment, keys, mo
     np.testing.assert_array_equal(dense.projections[::2], sparse.projections)
     expected = load(tmp_path / "run").predict(sparse)
     np.testing.assert_allclose(read_volume(tmp_path / "v.h5").load(), expected, atol=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("experiment", "model", "small", "settings"),
+    [
+        ("udnn_paper", "udnn_sk", "model.widths=[2,2]", {"kernel": [5, 11], "output_lr": 1e-4}),
+        ("trajectory_paper", "nn8", "model.width=1", {"inputs": "nn8", "optimizer": "sgd"}),
+    ],
+)
+def test_the_papers_experiments_train_and_load(tmp_path, experiment, model, small, settings):
+    keys = "phantom.size=16 phantom.rows=2 phantom.views=64 data.batch_size=2 trainer.max_steps=2"
+    chosen = [f"experiment={experiment}", f"model={model}", small]
+    run(["train", *chosen, *keys.split(), f"output={tmp_path}/run"])
+    trained = load(tmp_path / "run")
+    assert {key: trained.hparams[key] for key in settings} == settings
+    assert not trained.residual and trained.precision == "float32"
 
 
 def test_udnn_learns_from_noise_free_scans_where_cubic_is_nearly_exact():
