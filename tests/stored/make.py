@@ -15,7 +15,7 @@ from tomosr.io.write_volume import write_volume
 
 FOLDER = Path(__file__).parent / "v1"
 
-# name: the experiment, keys for another model, its phantom, and which simulated scan it is applied to
+# name: the experiment, keys for another model, its phantom, and the scan it is applied to
 CASES = {
     "roi_subpixel": ("roi", "", "foam", "overview"),
     "roi_a": ("roi", "model=msd model.depth=3", "foam", "overview"),

@@ -21,7 +21,7 @@ def run_network(network: nn.Module, inputs: Tensor, precision: str = "auto") -> 
     suited = trait(network, "suits_bfloat16")
     if suited and inputs.ndim in (4, 5):
         layout = torch.channels_last if inputs.ndim == 4 else torch.channels_last_3d
-        inputs = inputs.contiguous(memory_format=layout)
+        inputs = inputs.to(memory_format=layout)  # `contiguous` would skip a single channel
     if precision == "bfloat16" or (precision == "auto" and suited and has_bfloat16(inputs.device)):
         with torch.autocast(inputs.device.type, torch.bfloat16):
             return network(inputs).float()
