@@ -47,7 +47,7 @@ def build(group: str, settings: Mapping[str, Any], **more: Any) -> Any:
 
 def flatten(config: Mapping[Any, Any], prefix: str = "") -> Config:
     """Nested keys as they are typed: `model.lr`."""
-    flat = {}
+    flat: Config = {}
     for key, value in config.items():
         if isinstance(value, Mapping) and value:
             flat |= flatten(value, f"{prefix}{key}.")

@@ -2,6 +2,7 @@
 
 import errno
 import logging
+import os
 import signal
 import sys
 from collections.abc import Iterator, Sequence
@@ -65,7 +66,10 @@ def as_a_program() -> Iterator[None]:
         _stop("Error: out of memory. Lower memory=, or choose a smaller grid.shape or scan.bin.", 1)
     except KeyboardInterrupt as interrupt:
         notes = getattr(interrupt, "__notes__", [])
-        _stop(" ".join(["Stopped.", *notes[:1]]), 128 + (interrupt.args or [signal.SIGINT])[0])
+        sys.stdout.flush()
+        print("Stopped.", *notes[:1], file=sys.stderr, flush=True)
+        # A normal exit would wait for the threads, which may have minutes of a slab to go.
+        os._exit(128 + (interrupt.args or [signal.SIGINT])[0])
 
 
 def log_to_stderr() -> None:

@@ -20,8 +20,8 @@ PATH_KEYS = re.compile(
 )
 # What these groups configure checks their keys itself, so none of them needs Hydra's `+`.
 OPEN_GROUPS = ("data.", "model.", "phantom.", "recon.", "scan.", "trainer.")
-_FLAGS_WITH_VALUE = ("--cfg", "-c", "--package", "-p", "--info", "-i")
-_FLAGS_WITH_VALUE += ("--config-dir", "-cd", "--config-name", "-cn", "--config-path", "-cp")
+_FLAGS_WITH_VALUE = {"--cfg", "-c", "--package", "-p", "--info", "-i"}
+_FLAGS_WITH_VALUE |= {"--config-dir", "-cd", "--config-name", "-cn", "--config-path", "-cp"}
 _OVERRIDE = re.compile(r"(\+{0,2})([A-Za-z_][\w./@-]*)=(.*)", re.DOTALL)
 
 

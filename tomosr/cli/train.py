@@ -87,7 +87,8 @@ def _score(folder: Path, data: Samples, config: Config) -> dict[str, Any]:
     log.info("Scoring the best checkpoint.")
     comparison = load(folder / "model.ckpt").compare(data)
     training = read_checkpoint(folder / "last.ckpt")["training"]
-    metrics = METRICS_FORMAT | comparison.metrics() | {"training": training, "config": config}
+    metrics: dict[str, Any] = METRICS_FORMAT | comparison.metrics()
+    metrics |= {"training": training, "config": config}
     panels = comparison.volumes | {"reference": comparison.reference}
     save_comparison(folder / "comparison.png", panels, metrics["scores"])
     log_test_scores(folder, metrics)

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Sequence
 from itertools import product
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -44,14 +45,14 @@ def predict_tiled(
         ]
         valid = _within(tile, [each.start for each in read], scales)
         target = _within(tile, [each.start for each in wanted], scales)
-        inputs = images[(..., *read)]
+        inputs = images[_last_axes(read)]
         count = max(1, pixels // math.prod(inputs.shape[2:]))
         for first in range(0, len(images), count):
             output = function(inputs[first : first + count].to(device))
             if result is None:
                 sizes = [len(part) * k for part, k in zip(wanted, scales, strict=True)]
                 result = images.new_empty((len(images), output.shape[1], *sizes))
-            result[(slice(first, first + count), ..., *target)] = output[(..., *valid)]
+            result[first : first + count][_last_axes(target)] = output[_last_axes(valid)]
     assert result is not None
     return result
 
@@ -70,6 +71,10 @@ def _split(wanted: list[range], shape: Sequence[int], reach: int, pixels: int) -
         [part[start : start + side] for start in range(0, len(part), side)]
         for part, side in zip(wanted, sides, strict=True)
     ]
+
+
+def _last_axes(windows: Sequence[slice]) -> Any:
+    return (..., *windows)
 
 
 def _within(tile: Sequence[range], origin: Sequence[int], scales: Sequence[int]) -> list[slice]:

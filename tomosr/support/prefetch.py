@@ -10,7 +10,8 @@ Result = TypeVar("Result")
 
 def prefetched(fetch: Callable[[Item], Result], items: Iterable[Item]) -> Iterator[Result]:
     """Like `map`, but a thread fetches the next result while the caller uses this one."""
-    with ThreadPoolExecutor(1) as pool:
+    pool = ThreadPoolExecutor(1)
+    try:
         pending: Future[Result] | None = None
         for item in items:
             ready, pending = pending, pool.submit(fetch, item)
@@ -18,3 +19,5 @@ def prefetched(fetch: Callable[[Item], Result], items: Iterable[Item]) -> Iterat
                 yield ready.result()
         if pending is not None:
             yield pending.result()
+    finally:
+        pool.shutdown(wait=False, cancel_futures=True)  # Ctrl-C must not wait for a whole slab
