@@ -3,6 +3,8 @@
 import json
 import pickle
 import shutil
+import subprocess
+import sys
 from pathlib import Path
 
 import h5py
@@ -189,3 +191,20 @@ def test_a_refusal_is_one_line_and_an_exit_code(tmp_path):
     stdout, stderr = process.communicate()
     assert (process.returncode, stdout, len(stderr.splitlines())) == (2, "", 1)
     assert "absent.yaml" in stderr
+
+
+def test_a_full_disk_is_one_message_and_leaves_the_earlier_scans(pin, tmp_path):
+    shutil.copy(pin / "dense.h5", tmp_path)
+    keys = [key for key in TINY["udnn"].split() if key.startswith("phantom.")]
+    limited = (
+        "import resource; resource.setrlimit(resource.RLIMIT_FSIZE, (9000, 9000));"
+        "from tomosr.cli.main import main; main()"
+    )
+    command = ["simulate", "phantom=pin", *keys, f"output={tmp_path}", "overwrite=true"]
+    ended = subprocess.run(
+        [sys.executable, "-c", limited, *command], capture_output=True, text=True
+    )
+    assert ended.returncode == 1
+    assert "dense.h5: File too large. Free some space" in ended.stderr
+    assert "Traceback" not in ended.stderr
+    assert [each.read_bytes() for each in tmp_path.iterdir()] == [(pin / "dense.h5").read_bytes()]

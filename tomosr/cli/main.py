@@ -1,6 +1,5 @@
 """The `tomosr` command: choose a subcommand, and turn what users can mend into one line."""
 
-import errno
 import logging
 import os
 import signal
@@ -11,6 +10,7 @@ from typing import NoReturn
 
 import tomosr
 from tomosr.support.errors import InputError, suggestion
+from tomosr.support.files import DISK_FULL
 
 COMMANDS = {
     "inspect": "show what was read from a scan: input=SCAN",
@@ -59,7 +59,7 @@ def as_a_program() -> Iterator[None]:
         sys.exit(1)
     except OSError as error:
         where = f"{error.filename}: " if error.filename else ""
-        full = error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+        full = error.errno in DISK_FULL
         cure = " Free some space or choose another output=; earlier results are whole." * full
         _stop(f"Error: {where}{error.strerror or error}.{cure}", 1)
     except MemoryError:

@@ -20,7 +20,7 @@ from tomosr.io.volume_formats import (
 )
 from tomosr.support.cache import digest
 from tomosr.support.errors import InputError
-from tomosr.support.files import move_into_place, remove, replacing
+from tomosr.support.files import move_into_place, remove, replacing, system_errors
 from tomosr.support.memory import size_text
 from tomosr.support.prefetch import prefetched
 from tomosr.support.progress import progress
@@ -48,15 +48,16 @@ def write_volume(
     finished = work / f"finished-{digest(volume.grid, job)}"  # a byte for each slice
     resuming = resume and finished.exists()
     try:
-        team.wait_for_all()
-        if team.leads and not resuming:
-            _begin(path, file, finished, resume)
-        team.wait_for_all()
-        _write_share(file, volume, finished, team)
-        team.wait_for_all()
-        if team.leads:
-            _finish(path, file, volume)
-            remove(work)
+        with system_errors(path):
+            team.wait_for_all()
+            if team.leads and not resuming:
+                _begin(path, file, finished, resume)
+            team.wait_for_all()
+            _write_share(file, volume, finished, team)
+            team.wait_for_all()
+            if team.leads:
+                _finish(path, file, volume)
+                remove(work)
     except BaseException as error:
         has_slices = finished.exists() and any(finished.read_bytes())
         if has_slices and (resuming or not isinstance(error, InputError)):

@@ -52,7 +52,7 @@ def cached(kind: str, key: Any, compute: Callable[[], Arrays]) -> Arrays:
             _store(entry, arrays)
             _evict(root, keep=entry)
         except OSError as error:
-            log.warning("Could not cache %s in %s: %s.", kind, root, error.strerror)
+            log.warning("Could not cache %s in %s: %s.", kind, root, error.strerror or error)
         return arrays
     finally:
         lock.release()

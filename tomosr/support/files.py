@@ -1,10 +1,14 @@
 """Writing results so that a crash never leaves half of one."""
 
+import errno
 import os
+import re
 import shutil
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
+
+DISK_FULL = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 
 
 @contextmanager
@@ -13,10 +17,25 @@ def replacing(path: Path) -> Iterator[Path]:
     path.parent.mkdir(parents=True, exist_ok=True)
     temporary = path.with_name(f".{path.stem}.{os.getpid()}.tmp{path.suffix}")
     try:
-        yield temporary
+        with system_errors(path):
+            yield temporary
         move_into_place(temporary, path)
     finally:
         remove(temporary)
+
+
+@contextmanager
+def system_errors(path: Path) -> Iterator[None]:
+    """A full disk becomes a plain OSError that names `path`, also if HDF5 wrapped it."""
+    try:
+        yield
+    except (OSError, RuntimeError) as error:
+        wrapped = re.search(r"errno = (\d+)", str(error))
+        number = int(wrapped[1]) if wrapped else getattr(error, "errno", None)
+        if number not in DISK_FULL:
+            raise
+        reason = os.strerror(number) if wrapped else getattr(error, "strerror", None)
+        raise OSError(number, reason, str(path)) from error
 
 
 def move_into_place(finished: Path, path: Path) -> None:
