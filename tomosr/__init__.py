@@ -16,6 +16,7 @@ __all__, __getattr__, __dir__ = lazy_exports(
     SubPixel="tomosr.networks.subpixel",
     UDNN="tomosr.networks.udnn",
     UNet="tomosr.networks.unet",
+    filter_taps="tomosr.operators.filters",
     load="tomosr.models.checkpoint",
     read_scan="tomosr.io.read_scan",
     read_volume="tomosr.io.read_volume",
