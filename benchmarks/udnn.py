@@ -25,7 +25,7 @@ from tomosr.simulate.pin import Pin
 EVERY = 4  # leaves 2 degrees between the views, as in the paper
 DEFAULT = ["experiment=udnn", "trainer.max_steps=8000"]
 FOURFOLD = ["experiment=udnn", "trainer.max_steps=4000", "data.factor=4"]
-# The paper trains on whole rows for hours; its variants get narrow patches and a minute or two.
+# The paper trains on whole rows for hours; its variants get narrow patches and few steps.
 BRIEF = ["experiment=udnn_paper", "data.columns=64"]
 BRIEF_STEPS = {"udnn_32": 3000, "udnn_sk": 600, "udnn_paper": 400, "udnn_lk": 300, "udnn_128": 120}
 ROWS = {"pin": DEFAULT, "pin_4x": FOURFOLD, "discs": DEFAULT, "discs_4x": FOURFOLD} | {
