@@ -1,3 +1,4 @@
+import logging
 import os
 from pathlib import Path
 
@@ -28,3 +29,11 @@ def real_data():
     if not os.environ.get("TOMOSR_DATA"):
         pytest.skip("TOMOSR_DATA does not name a folder of real scans")
     return Path(os.environ["TOMOSR_DATA"]).resolve()
+
+
+@pytest.fixture(autouse=True)
+def fresh_logger():
+    """A command that ran earlier in this process left the logger set up for the console."""
+    logger = logging.getLogger("tomosr")
+    logger.handlers.clear()
+    logger.setLevel(logging.NOTSET)

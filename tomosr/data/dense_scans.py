@@ -9,7 +9,6 @@ from torch import Tensor
 
 from tomosr.data.base import Sample, Samples, ScanSource, as_list, open_scan
 from tomosr.geometry import Scan
-from tomosr.recon.base import Reconstruction
 from tomosr.recon.sweep import Sweep
 from tomosr.simulate.base import Phantom
 from tomosr.simulate.densely_scanned import DenselyScanned
@@ -56,20 +55,11 @@ class DenseScans(Samples):
         every: int,
         factor: int,
         *,
-        batch_size: int,
-        steps_per_epoch: int,
-        phantom: Phantom | None,
-        recon: Reconstruction | None,
-        seed: int,
+        phantom: Phantom | None = None,
+        **shared: Any,
     ) -> None:
         phantom = phantom or self.default_phantom()  # type: ignore[call-arg]
-        super().__init__(
-            batch_size=batch_size,
-            steps_per_epoch=steps_per_epoch,
-            phantom=phantom,
-            recon=recon,
-            seed=seed,
-        )
+        super().__init__(phantom=phantom, **shared)
         check_whole("data.every", every, 2)
         check_whole("data.factor", factor, 2)
         check_choice("data.factor", factor, self.factors)

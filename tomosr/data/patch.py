@@ -11,9 +11,7 @@ from tomosr.data.base import Sample, ScanSource
 from tomosr.data.dense_scans import DenseScans, differences, spread, typical_error
 from tomosr.data.slab_pairs import random_start
 from tomosr.geometry import Scan
-from tomosr.recon.base import Reconstruction
 from tomosr.recon.view_interpolation import cubic_between
-from tomosr.simulate.base import Phantom
 from tomosr.simulate.pin import Pin
 from tomosr.support.errors import check_whole
 
@@ -40,18 +38,10 @@ class PatchDataModule(DenseScans):
         *,
         batch_size: int = 8,
         steps_per_epoch: int = 800,
-        phantom: Phantom | None = None,
-        recon: Reconstruction | None = None,
-        seed: int = 0,
+        **shared: Any,
     ) -> None:
-        super().__init__(
-            *(scans, every, factor),
-            batch_size=batch_size,
-            steps_per_epoch=steps_per_epoch,
-            phantom=phantom,
-            recon=recon,
-            seed=seed,
-        )
+        shared |= {"batch_size": batch_size, "steps_per_epoch": steps_per_epoch}
+        super().__init__(scans, every, factor, **shared)
         check_whole("data.views", views, 2)
         if columns is not None:
             check_whole("data.columns", columns)

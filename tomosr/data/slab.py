@@ -14,7 +14,6 @@ from tomosr.data.zoom_slabs import ZoomSlabs, at_cell_centers
 from tomosr.geometry import Scan, Volume
 from tomosr.io.read_volume import read_source
 from tomosr.recon import sharpen
-from tomosr.recon.base import Reconstruction
 from tomosr.recon.overview import Overview, Source
 from tomosr.recon.roi import usable_part, zoom_factors
 from tomosr.recon.roi_region import find_region
@@ -52,19 +51,11 @@ class SlabDataModule(Samples):
         factor: int | None = None,
         register: bool = True,
         *,
-        batch_size: int = 1,
         steps_per_epoch: int = 200,
         phantom: Phantom | None = None,
-        recon: Reconstruction | None = None,
-        seed: int = 0,
+        **shared: Any,
     ) -> None:
-        super().__init__(
-            batch_size=batch_size,
-            steps_per_epoch=steps_per_epoch,
-            phantom=phantom or Foam(),
-            recon=recon,
-            seed=seed,
-        )
+        super().__init__(steps_per_epoch=steps_per_epoch, phantom=phantom or Foam(), **shared)
         self.overview, self.zooms = overview, as_list(zooms)
         self.method, self.slab = str(method).lower(), slab
         self.factor, self.register = factor, register

@@ -10,10 +10,8 @@ from tomosr.data.base import Sample, ScanSource
 from tomosr.data.dense_scans import DenseScans, spread, typical_error
 from tomosr.data.slab_pairs import random_start
 from tomosr.geometry import Scan
-from tomosr.recon.base import Reconstruction
 from tomosr.recon.neighbours import Neighbours
 from tomosr.recon.sweep import Sweep
-from tomosr.simulate.base import Phantom
 from tomosr.simulate.head import Head
 from tomosr.support.errors import InputError, check_whole
 
@@ -42,18 +40,10 @@ class TrajectoryDataModule(DenseScans):
         *,
         batch_size: int = 4,
         steps_per_epoch: int = 300,
-        phantom: Phantom | None = None,
-        recon: Reconstruction | None = None,
-        seed: int = 0,
+        **shared: Any,
     ) -> None:
-        super().__init__(
-            *(scans, every, factor),
-            batch_size=batch_size,
-            steps_per_epoch=steps_per_epoch,
-            phantom=phantom,
-            recon=recon,
-            seed=seed,
-        )
+        shared |= {"batch_size": batch_size, "steps_per_epoch": steps_per_epoch}
+        super().__init__(scans, every, factor, **shared)
         for key, size in (("data.rows", rows), ("data.columns", columns)):
             if size is not None:
                 check_whole(key, size)

@@ -1,6 +1,7 @@
 """tomosr's own scan file: line integrals and the geometry of every view, in HDF5."""
 
 import json
+import math
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -14,7 +15,7 @@ from tomosr.io import hdf5
 from tomosr.io.recording import Recording
 from tomosr.io.versions import check_version, stamp, stamped_kind
 from tomosr.support.errors import InputError
-from tomosr.support.files import replacing
+from tomosr.support.files import check_room, replacing
 from tomosr.support.prefetch import prefetched
 from tomosr.support.progress import progress
 
@@ -26,6 +27,7 @@ def write_scan(path: Path | str, scan: Scan, config: Mapping[str, Any] | None = 
     geometry = scan.geometry
     batch = max(1, _BATCH_PIXELS // (geometry.n_rows * geometry.n_columns))
     batches = [slice(first, first + batch) for first in range(0, geometry.n_views, batch)]
+    check_room(Path(path), 4 * math.prod(scan.geometry.shape) + 2 * scan.geometry.vectors.nbytes)
     with replacing(Path(path)) as temporary, h5py.File(temporary, "w") as root:
         root.attrs.update(stamp("scan"), config=json.dumps(config or {}, default=str))
         root.attrs.update(beam=geometry.beam, position=geometry.position)

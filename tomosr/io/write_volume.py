@@ -1,6 +1,5 @@
 """Writing a volume slab by slab: shared among ranks, resumable, and renamed only when whole."""
 
-import errno
 import logging
 import shutil
 from collections.abc import Mapping
@@ -20,8 +19,7 @@ from tomosr.io.volume_formats import (
 )
 from tomosr.support.cache import digest
 from tomosr.support.errors import InputError
-from tomosr.support.files import move_into_place, remove, replacing, system_errors
-from tomosr.support.memory import size_text
+from tomosr.support.files import check_room, move_into_place, remove, replacing, system_errors
 from tomosr.support.prefetch import prefetched
 from tomosr.support.progress import progress
 from tomosr.support.team import ALONE, Team
@@ -92,11 +90,7 @@ def _begin(path: Path, file: VolumeFile, finished: Path, resume: bool) -> None:
         remove(work)
     work.mkdir(parents=True)
     finished.touch()
-    needed = 4 * file.grid.n_voxels * (2.2 if isinstance(file, ZarrFolder) else 1)
-    free = shutil.disk_usage(work).free
-    if needed > free:
-        reason = f"it needs {size_text(needed)}, but the disk has {size_text(free)} free"
-        raise OSError(errno.ENOSPC, reason, str(path))
+    check_room(path, 4 * file.grid.n_voxels * (2.2 if isinstance(file, ZarrFolder) else 1))
     file.create()
     finished.write_bytes(bytes(file.grid.shape[0]))
 

@@ -4,9 +4,12 @@ import errno
 import os
 import re
 import shutil
+import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
+
+from tomosr.support.memory import size_text
 
 DISK_FULL = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 
@@ -36,6 +39,17 @@ def system_errors(path: Path) -> Iterator[None]:
             raise
         reason = os.strerror(number) if wrapped else getattr(error, "strerror", None)
         raise OSError(number, reason, str(path)) from error
+
+
+def check_room(path: Path, size: float) -> None:
+    """Refuse at once a file that cannot fit. HDF5 can crash if it finds that out by itself."""
+    path.parent.mkdir(parents=True, exist_ok=True)
+    free = shutil.disk_usage(path.parent).free
+    if size > free:
+        reason = f"it needs {size_text(size)}, but the disk has {size_text(free)} free"
+        raise OSError(errno.ENOSPC, reason, str(path))
+    with system_errors(path), tempfile.TemporaryFile(dir=path.parent) as trial:
+        trial.truncate(int(size))  # some file systems and shells limit a file's size
 
 
 def move_into_place(finished: Path, path: Path) -> None:
