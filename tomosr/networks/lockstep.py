@@ -16,7 +16,7 @@ from tomosr.operators.threads import thread_map
 
 _intrinsic: Any = intrinsic  # its own annotations count the typing context as an argument
 
-PATIENCE = 300_000  # looks at another thread's count: some tenths of a millisecond
+PATIENCE = 8_000_000  # looks at another thread's count: a few milliseconds, as a long step takes
 
 
 def in_lockstep(work: Callable[[np.ndarray, int], None], workers: int, steps: int) -> None:
