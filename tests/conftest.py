@@ -3,6 +3,7 @@ import os
 from pathlib import Path
 
 import pytest
+import torch
 from hypothesis import HealthCheck, settings
 
 settings.register_profile(
@@ -29,6 +30,11 @@ def real_data():
     if not os.environ.get("TOMOSR_DATA"):
         pytest.skip("TOMOSR_DATA does not name a folder of real scans")
     return Path(os.environ["TOMOSR_DATA"]).resolve()
+
+
+@pytest.fixture(autouse=True)
+def seeded():
+    torch.manual_seed(0)
 
 
 @pytest.fixture(autouse=True)
