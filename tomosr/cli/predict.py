@@ -14,11 +14,13 @@ from tomosr.geometry import Scan, Volume
 from tomosr.io.read_scan import read_scan, read_scans
 from tomosr.io.read_volume import is_volume, read_source
 from tomosr.io.scan_file import write_scan
+from tomosr.io.volume_formats import FORMATS
 from tomosr.io.write_volume import check_replaceable, write_volume
 from tomosr.models.base import Method
 from tomosr.models.checkpoint import load
 from tomosr.models.upsampler import ViewUpsampler
 from tomosr.recon.base import Reconstruction, build_reconstruction
+from tomosr.support.cache import digest
 from tomosr.support.errors import InputError, check_choice
 from tomosr.support.team import Team
 
@@ -41,13 +43,14 @@ def predict(config: Config) -> None:
         memory = memory_share(config["memory"], team)
         recon = build_reconstruction(settings, config["backend"], memory)
         weights = [each.cpu().numpy() for each in model.state_dict().values()]
+        common = digest(what_matters(config), weights)  # once, however long the series
         for source, output, dense, wanted in zip(
             sources, outputs, dense_scans, waiting, strict=True
         ):
             if not wanted:
                 continue
             volume = _improve(model, source, recon, dense, config, team)
-            job = (what_matters(config), source, weights)
+            job = (common, source)
             write_volume(output, volume, config, job=job, resume=config["resume"], team=team)
             if team.leads:
                 announce(output, volume.grid, volume.report)
@@ -107,7 +110,7 @@ def _output_paths(
             raise InputError(f"output_scan={dense} must be an .h5 file other than output=.")
         return [output], [dense]
     for key, folder in (("output", output), ("output_scan", dense)):
-        if folder and folder.suffix.lower() in (".h5", ".hdf5", ".tif", ".tiff", ".zarr"):
+        if folder and folder.suffix.lower() in FORMATS:
             raise InputError(
                 f"input= names {len(sources)} scans, so {key}={folder} must be a folder."
             )

@@ -9,8 +9,9 @@ import numpy as np
 import torch
 from pytorch_lightning import LightningDataModule
 
-from tomosr.geometry import Scan
+from tomosr.geometry import Scan, Volume
 from tomosr.io.read_scan import read_scan
+from tomosr.io.read_volume import read_source
 from tomosr.recon.base import Reconstruction, build_reconstruction
 from tomosr.simulate.base import Phantom
 from tomosr.support.errors import check_whole
@@ -123,3 +124,8 @@ def open_scan(source: ScanSource) -> Scan:
         keys = dict(source)
         return read_scan(keys.pop("projections", ""), **keys)
     return read_scan(source)
+
+
+def open_source(source: Any) -> Scan | Volume:
+    """As `open_scan`, for a key that also takes a volume."""
+    return source if isinstance(source, Scan | Volume) else read_source(source)

@@ -7,11 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from tomosr.data.base import Samples, ScanSource, as_list, open_scan
+from tomosr.data.base import Samples, ScanSource, as_list, open_scan, open_source
 from tomosr.data.holdout import Split, read_levels, split, working_levels
 from tomosr.data.likeness import describe
 from tomosr.geometry import Grid, Scan, Volume
-from tomosr.io.read_volume import read_source
 from tomosr.recon.fdk import FDKReconstruction
 from tomosr.simulate.base import Phantom
 from tomosr.simulate.fourshape import Fourshape
@@ -87,7 +86,7 @@ class ScanPairs(Reopening):
         scans = [open_scan(source) for source in self.scans]
         thinned = [self._thinned(scan) for scan in scans]
         describe(scans)  # refuses a bad mixture before the long work
-        targets = [_open_target(each) for each in self.targets] or scans
+        targets = [open_source(each) for each in self.targets] or scans
         grids = [_common_grid(*pair) for pair in zip(scans, targets, strict=True)]
         examples = []
         for (some, other), target, grid in zip(thinned, targets, grids, strict=True):
@@ -176,10 +175,6 @@ def simulated_pair(phantom: Phantom, preferred: str = "truth") -> tuple[Scan, Vo
             "Choose phantom=fourshape, phantom=defrise or phantom=noisy_foam."
         )
     return simulation.scans["scan"], simulation.volumes.get(preferred, simulation.volumes["truth"])
-
-
-def _open_target(source: Any) -> Scan | Volume:
-    return source if isinstance(source, Scan | Volume) else read_source(source)
 
 
 def _common_grid(scan: Scan, target: Scan | Volume) -> Grid:

@@ -6,13 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from tomosr.data.base import Sample, Samples, as_list
+from tomosr.data.base import Sample, Samples, as_list, open_source
 from tomosr.data.slab_pairs import check_slab, scaling_facts
 from tomosr.data.zoom_blocks import ZoomBlocks
 from tomosr.data.zoom_pair import Box, ZoomPair, ends, middle_of
 from tomosr.data.zoom_slabs import ZoomSlabs, at_cell_centers
-from tomosr.geometry import Scan, Volume
-from tomosr.io.read_volume import read_source
 from tomosr.recon import sharpen
 from tomosr.recon.overview import Overview, Source
 from tomosr.recon.roi import usable_part, zoom_factors
@@ -135,7 +133,11 @@ class SlabDataModule(Samples):
 
     def _sources(self) -> tuple[Overview, list[Source], Simulation | None]:
         if self.overview is not None:
-            return Overview(_open(self.overview), self.recon), list(map(_open, self.zooms)), None
+            return (
+                Overview(open_source(self.overview), self.recon),
+                list(map(open_source, self.zooms)),
+                None,
+            )
         assert self.phantom is not None
         simulation = self.phantom.simulate()
         scans = simulation.scans
@@ -181,10 +183,6 @@ class SlabDataModule(Samples):
             else:
                 self._sampler = ZoomSlabs(self.pairs, self.training, method, self.facts["slab"])
         return self._sampler
-
-
-def _open(source: Any) -> Source:
-    return source if isinstance(source, Scan | Volume) else read_source(source)
 
 
 def _limited(box: Box, most: tuple[int, int, int]) -> Box:

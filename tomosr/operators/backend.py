@@ -33,6 +33,12 @@ class Backend(Protocol):
     def add_transpose(self, packed: Tensor, projections: Pieces, views: slice) -> None: ...
 
 
+def check_backend(backend: str) -> None:
+    """Refuse at once a back end that cannot work. `auto` always can, so CUDA is left alone."""
+    if backend != "auto":
+        uses_astra(backend)
+
+
 def uses_astra(backend: str) -> bool:
     """Whether `backend=` means ASTRA here. Asking initialises CUDA, so ask only when needed."""
     check_choice("backend", backend, BACKENDS)

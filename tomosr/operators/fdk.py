@@ -10,11 +10,11 @@ from torch import Tensor, nn
 
 from tomosr.geometry import Geometry, Grid
 from tomosr.operators.backend import (
-    BACKENDS,
     Backend,
     LinearMap,
     as_batch,
     batches,
+    check_backend,
     joined,
     uses_astra,
 )
@@ -58,9 +58,7 @@ class FDK(nn.Module):
         overhang: float | tuple[float, float] = OVERHANG,
     ) -> None:
         super().__init__()
-        check_choice("backend", backend, BACKENDS)
-        if backend == "astra":
-            uses_astra(backend)
+        check_backend(backend)
         self.geometry, self.grid, self.backend = geometry, grid, backend
         self.filter: str | Tensor
         if isinstance(filter, str):

@@ -10,17 +10,17 @@ from torch import Tensor, nn
 
 from tomosr.geometry import Geometry, Grid
 from tomosr.operators.backend import (
-    BACKENDS,
     Backend,
     Linear,
     LinearMap,
     as_batch,
     batches,
+    check_backend,
     uses_astra,
 )
 from tomosr.operators.cpu.backend import CpuProjector
 from tomosr.operators.detector import levelled
-from tomosr.support.errors import InputError, check_choice
+from tomosr.support.errors import InputError
 from tomosr.support.memory import Memory, budget, require
 
 BATCH_BYTES = 16e6  # of views handled at once; larger buffers are slow to allocate
@@ -38,9 +38,7 @@ class Projector(nn.Module):
         self, geometry: Geometry, grid: Grid, backend: str = "auto", memory: Memory = None
     ) -> None:
         super().__init__()
-        check_choice("backend", backend, BACKENDS)
-        if backend == "astra":
-            uses_astra(backend)
+        check_backend(backend)
         self.geometry, self.grid, self.backend = geometry, grid, backend
         self._levelled, self._memory = levelled(geometry, grid), budget(memory)
         self._shape: tuple[int, ...] = grid.shape
