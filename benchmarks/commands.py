@@ -17,10 +17,10 @@ import numpy as np
 
 import tomosr
 from benchmarks.common import RESULTS, timed, train, write_table
-from tomosr.data.base import Batches
-from tomosr.io.scan_file import write_scan
-from tomosr.models.checkpoint import METHODS
-from tomosr.simulate.foam import Foam
+from tomosr.io.scans.scan_file import write_scan
+from tomosr.simulate.phantoms.foam import Foam
+from tomosr.training.checkpoint import METHODS
+from tomosr.training.datamodule import Batches
 
 Rows = Iterator[dict[str, Any]]
 TOMOSR = [sys.executable, "-m", "tomosr"]

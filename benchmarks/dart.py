@@ -17,9 +17,9 @@ from benchmarks.common import RESULTS, timed, write_table
 from benchmarks.dart_astra import AstraCpuProjector
 from benchmarks.dart_data import bone, disc
 from tomosr.metrics.rnmp import enlarged, rnmp
-from tomosr.recon.dart import DART
-from tomosr.simulate.rings import Rings
-from tomosr.simulate.thin_foam import ThinFoam
+from tomosr.recon.dart.reconstruction import DART
+from tomosr.simulate.phantoms.rings import Rings
+from tomosr.simulate.phantoms.thin_foam import ThinFoam
 
 TEXTBOOK = {"soft_iterations": 0, "random": 0.1, "smoothing": 0.2}
 LONG = {"steps": 100, "random": 0.01}  # for scans without noise
@@ -180,8 +180,8 @@ def speed():
     work = partial(run, scan, upsample=8, backend="cpu")
     ours, result = timed(work, 2, time.process_time)
     with (
-        patch("tomosr.recon.dart.Projector", AstraCpuProjector),
-        patch("tomosr.recon.dart_levels.Projector", AstraCpuProjector),
+        patch("tomosr.recon.dart.reconstruction.Projector", AstraCpuProjector),
+        patch("tomosr.recon.dart.levels.Projector", AstraCpuProjector),
     ):
         theirs, peer = timed(work, 1, time.process_time)
     difference = rnmp(result.labels, peer.labels)
@@ -215,7 +215,7 @@ OTHERS = {"rings": rings, "views": views, "discs": discs, "speed": speed}
 def main(names):
     if set(names) - {*PAPER, *OTHERS}:
         sys.exit(f"Choose rows from: {', '.join(PAPER | OTHERS)}.")
-    logging.getLogger("tomosr.recon.dart_report").setLevel(logging.ERROR)  # baselines fit badly
+    logging.getLogger("tomosr.recon.dart.report").setLevel(logging.ERROR)  # baselines fit badly
     rows = [row for name in names if name in PAPER for row in PAPER[name]()]
     if rows:
         write_table("dart", rows)

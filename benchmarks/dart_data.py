@@ -5,8 +5,8 @@ import numpy as np
 
 from benchmarks.common import real_data
 from tomosr.geometry import Geometry, Scan, Volume
-from tomosr.io.read_scan import read_scan
-from tomosr.io.read_volume import read_volume
+from tomosr.io.scans.read import read_scan
+from tomosr.io.volumes.read import read_volume
 from tomosr.simulate.scanner import photon_noise
 
 BONE_VOXEL, BONE_THRESHOLD = 0.0195, 63

@@ -14,8 +14,8 @@ import numpy as np
 
 from benchmarks.common import RESULTS, write_table
 from tomosr.geometry import Geometry, LazyProjections, Scan
-from tomosr.io.read_volume import read_volume
-from tomosr.io.scan_file import write_scan
+from tomosr.io.scans.scan_file import write_scan
+from tomosr.io.volumes.read import read_volume
 from tomosr.simulate.shapes import Ellipsoid, line_integrals
 
 SIZE, VIEWS, MEMORY, LIMIT = 1024, 48, "1.5GB", 2e9

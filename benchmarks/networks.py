@@ -13,9 +13,9 @@ import torch
 import torch.nn.functional as F
 
 from benchmarks.common import timed, write_table
-from tomosr.networks import tiles
-from tomosr.networks.msd import MSD
-from tomosr.networks.msd_layout import TAPS, dilation
+from tomosr.networks.msd import matmul
+from tomosr.networks.msd.layout import TAPS, dilation
+from tomosr.networks.msd.network import MSD
 from tomosr.networks.precision import has_bfloat16, run_network
 from tomosr.networks.subpixel import SubPixel, pared
 from tomosr.networks.udnn import UDNN
@@ -62,11 +62,11 @@ def concatenating(network, planes):
 
 def peak_flops(clock):
     """One core's rate on a matrix product that stays in the cache."""
-    out, right = tiles.aligned_empty(90, 256), tiles.aligned_empty(90, 256)
+    out, right = matmul.aligned_empty(90, 256), matmul.aligned_empty(90, 256)
     right.fill(1)
     left = right[:, :90].copy()
     seconds, _ = timed(
-        lambda: [tiles.product(out, left, right, False) for _ in range(500)], 5, clock
+        lambda: [matmul.product(out, left, right, False) for _ in range(500)], 5, clock
     )
     return 500 * 2 * left.size * 256 / seconds
 

@@ -17,17 +17,17 @@ from scipy.ndimage import gaussian_filter
 from benchmarks.common import RESULTS, real_data, train, write_table
 from benchmarks.nnfdk_speed import application_costs
 from tomosr.geometry import Scan
-from tomosr.io.read_scan import read_scan
+from tomosr.io.scans.read import read_scan
 from tomosr.metrics.image import image_scores, mse
 from tomosr.metrics.tse import object_mask, tse, tse_scores
-from tomosr.models.checkpoint import load
 from tomosr.operators.filters import FILTERS
 from tomosr.recon.base import Reconstruction
 from tomosr.recon.fdk import FDKReconstruction
 from tomosr.recon.sirt import SIRT
-from tomosr.simulate.defrise import Defrise
-from tomosr.simulate.fourshape import Fourshape
-from tomosr.simulate.noisy_foam import NoisyFoam
+from tomosr.simulate.phantoms.defrise import Defrise
+from tomosr.simulate.phantoms.fourshape import Fourshape
+from tomosr.simulate.phantoms.noisy_foam import NoisyFoam
+from tomosr.training.checkpoint import load
 
 Row = dict[str, Any]
 

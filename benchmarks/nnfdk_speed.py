@@ -14,13 +14,13 @@ import psutil
 
 from benchmarks.commands import PEAK, TOMOSR, output_of
 from benchmarks.common import timed
-from tomosr.data.likeness import describe
 from tomosr.geometry import Scan
-from tomosr.io.scan_file import write_scan
-from tomosr.models.checkpoint import save
-from tomosr.models.nnfdk import NNFDKModule
+from tomosr.io.scans.scan_file import write_scan
+from tomosr.methods.nnfdk.module import NNFDKModule
 from tomosr.recon.fdk import FDKReconstruction
-from tomosr.simulate.fourshape import Fourshape
+from tomosr.simulate.phantoms.fourshape import Fourshape
+from tomosr.training.checkpoint import save
+from tomosr.training.scan_profile import describe
 
 
 def application_costs(size: int, views: int) -> dict[str, float]:

@@ -10,7 +10,7 @@ import numpy as np
 import tifffile
 
 from benchmarks.common import real_data, timed, write_table
-from tomosr.io.read_scan import read_scan
+from tomosr.io.scans.read import read_scan
 
 VIEWS, SIDE, SLAB = 48, 1024, slice(480, 544)
 

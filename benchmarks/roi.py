@@ -20,13 +20,13 @@ from benchmarks import roi_data
 from benchmarks.common import RESULTS, real_data, timed, train, write_table
 from tomosr.cli.main import run
 from tomosr.geometry import Volume
-from tomosr.io.read_scan import read_scan
-from tomosr.io.read_volume import read_volume
+from tomosr.io.scans.read import read_scan
+from tomosr.io.volumes.read import read_volume
 from tomosr.metrics.image import image_scores, mse
-from tomosr.models.checkpoint import load
 from tomosr.recon.fdk import FDKReconstruction
 from tomosr.recon.resample import resample
-from tomosr.simulate.foam import Foam
+from tomosr.simulate.phantoms.foam import Foam
+from tomosr.training.checkpoint import load
 
 Row = dict[str, Any]
 

@@ -8,9 +8,9 @@ import torch
 import yaml
 
 from tomosr.geometry import Geometry, Grid, Scan
-from tomosr.io.read_scan import read_scan
-from tomosr.io.read_volume import read_volume
-from tomosr.io.scan_file import write_scan
+from tomosr.io.scans.read import read_scan
+from tomosr.io.scans.scan_file import write_scan
+from tomosr.io.volumes.read import read_volume
 from tomosr.operators.projector import Projector
 from tomosr.recon.fdk import FDKReconstruction
 from tomosr.recon.resample import resample

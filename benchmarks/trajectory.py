@@ -15,15 +15,15 @@ from scipy.ndimage import zoom
 
 from benchmarks.common import RESULTS, real_data, train, write_table
 from tomosr.geometry import Geometry, Grid, Scan, Volume
-from tomosr.io.scan_file import write_scan
+from tomosr.io.scans.scan_file import write_scan
 from tomosr.metrics.image import image_scores
-from tomosr.models.checkpoint import load
 from tomosr.operators.projector import Projector
 from tomosr.recon.art import ART
 from tomosr.recon.fdk import FDKReconstruction
-from tomosr.recon.view_interpolation import interpolate_views
-from tomosr.simulate.head import Head
+from tomosr.recon.views.interpolation import interpolate_views
+from tomosr.simulate.phantoms.head import Head
 from tomosr.support.cache import cached
+from tomosr.training.checkpoint import load
 
 EVERY, WATER = 8, 0.02  # in 1/mm
 DEFAULT = ["experiment=trajectory", "trainer.max_steps=2400"]

@@ -12,15 +12,15 @@ import numpy as np
 import yaml
 
 from benchmarks.common import RESULTS, real_data, train, write_table
-from tomosr.data.dense_scans import Trial
 from tomosr.geometry import Scan
-from tomosr.io.read_scan import read_scan
+from tomosr.io.scans.read import read_scan
+from tomosr.methods.udnn.blurred_cubic import best_blur, blurred_cubic
 from tomosr.metrics.image import image_scores, mse, psnr
-from tomosr.models.blurred_cubic import best_blur, blurred_cubic
-from tomosr.models.checkpoint import load
 from tomosr.recon.fdk import FDKReconstruction
-from tomosr.recon.view_interpolation import interpolate_views
-from tomosr.simulate.pin import Pin
+from tomosr.recon.views.interpolation import interpolate_views
+from tomosr.simulate.phantoms.pin import Pin
+from tomosr.training.checkpoint import load
+from tomosr.training.views.datamodule import Trial
 
 EVERY = 4  # leaves 2 degrees between the views, as in the paper
 DEFAULT = ["experiment=udnn", "trainer.max_steps=8000"]

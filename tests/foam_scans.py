@@ -6,7 +6,7 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 from tomosr.geometry import Geometry, Scan
-from tomosr.simulate.foam import Foam
+from tomosr.simulate.phantoms.foam import Foam
 from tomosr.simulate.spheres import project_spheres
 
 FOAM = Foam(size=56, largest=5)

@@ -1,4 +1,4 @@
-_target_: tomosr.data.noise2inverse.Noise2InverseDataModule
+_target_: tomosr.methods.noise2inverse.datamodule.Noise2InverseDataModule
 scans: []             # the noisy scans; none simulates
 splits: 4             # subsets of the views; prediction runs the network once for each
 slab: 7               # slices that the network sees at once; odd

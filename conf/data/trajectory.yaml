@@ -1,4 +1,4 @@
-_target_: tomosr.data.trajectory.TrajectoryDataModule
+_target_: tomosr.methods.trajectory.datamodule.TrajectoryDataModule
 scans: null           # the dense scans; with none, the phantom is simulated
 every: 8              # the scans to be improved have every K-th of their views
 factor: 8             # 2 | 4 | 8 times as many views come out; it must divide `every`

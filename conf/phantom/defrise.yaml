@@ -1,4 +1,4 @@
-_target_: tomosr.simulate.defrise.Defrise
+_target_: tomosr.simulate.phantoms.defrise.Defrise
 seed: 0           # for the discs and the noise
 random: true      # vary the discs' density, width and lean; false is the standard phantom
 size: 128         # voxels and detector pixels a side

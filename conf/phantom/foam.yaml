@@ -1,4 +1,4 @@
-_target_: tomosr.simulate.foam.Foam
+_target_: tomosr.simulate.phantoms.foam.Foam
 seed: 0               # for the voids and the noise
 size: 128             # pixels a side of the overview's detector
 zoom: 4               # the zoomed scan's magnification over the overview's; need not be whole

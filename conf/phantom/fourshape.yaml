@@ -1,4 +1,4 @@
-_target_: tomosr.simulate.fourshape.Fourshape
+_target_: tomosr.simulate.phantoms.fourshape.Fourshape
 seed: 0          # for the shapes and the noise
 size: 128        # voxels and detector pixels a side
 views: 32        # over a full turn

@@ -1,4 +1,4 @@
-_target_: tomosr.simulate.head.Head
+_target_: tomosr.simulate.phantoms.head.Head
 seed: 0        # for the object and the noise; training uses the seeds after it
 size: 128      # detector columns, over 320 mm
 rows: 128      # detector rows, of the same pitch

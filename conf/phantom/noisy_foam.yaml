@@ -1,4 +1,4 @@
-_target_: tomosr.simulate.noisy_foam.NoisyFoam
+_target_: tomosr.simulate.phantoms.noisy_foam.NoisyFoam
 seed: 0        # for the voids and the noise
 size: 128      # voxels and detector pixels a side
 views: 384     # over a full turn

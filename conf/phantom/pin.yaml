@@ -1,4 +1,4 @@
-_target_: tomosr.simulate.pin.Pin
+_target_: tomosr.simulate.phantoms.pin.Pin
 seed: 0         # for the object and the noise; training uses the seeds after it
 size: 512       # detector columns, over 2 mm
 rows: 64        # thin slices, spread over the height

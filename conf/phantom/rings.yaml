@@ -1,4 +1,4 @@
-_target_: tomosr.simulate.rings.Rings
+_target_: tomosr.simulate.phantoms.rings.Rings
 seed: 0        # for the noise
 size: 256      # detector pixels, of 0.1 mm
 views: 60      # over 180 degrees

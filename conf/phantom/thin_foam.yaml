@@ -1,4 +1,4 @@
-_target_: tomosr.simulate.thin_foam.ThinFoam
+_target_: tomosr.simulate.phantoms.thin_foam.ThinFoam
 seed: 0         # for the cells and the noise
 size: 256       # detector pixels, of 0.1 mm
 views: 180      # over 180 degrees

@@ -1,7 +1,7 @@
 import pytest
 import torch
 
-from tomosr.cli import check
+from tomosr.cli.commands import check
 from tomosr.cli.main import run
 
 

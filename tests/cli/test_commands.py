@@ -17,7 +17,7 @@ import tomosr
 from tests.tiny import TINY, run_as_two_ranks, start, train
 from tomosr import Grid, InputError, read_volume, run
 from tomosr.geometry import Volume
-from tomosr.io.write_volume import write_volume
+from tomosr.io.volumes.write import write_volume
 
 
 def simulated_and_trained(folder, experiment, phantom):

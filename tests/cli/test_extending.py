@@ -8,9 +8,9 @@ import tomosr
 from tests.tiny import TINY
 from tomosr import InputError, data, models
 from tomosr.cli.config import CONFIG_FOLDER
-from tomosr.simulate.foam import Foam
-from tomosr.simulate.fourshape import Fourshape
-from tomosr.simulate.pin import Pin
+from tomosr.simulate.phantoms.foam import Foam
+from tomosr.simulate.phantoms.fourshape import Fourshape
+from tomosr.simulate.phantoms.pin import Pin
 
 NETWORK = """
 from torch import nn
@@ -73,8 +73,8 @@ def test_a_users_own_trainer(tmp_path, module, keys, samples, phantom):
 def test_every_pairing_composes_or_is_refused_by_name():
     from hydra import compose, initialize_config_dir
 
+    from tomosr.cli.commands.train import check
     from tomosr.cli.config import resolved
-    from tomosr.cli.train import check
 
     valid = set()
     with initialize_config_dir(str(CONFIG_FOLDER), version_base="1.3"):

@@ -5,7 +5,7 @@ import sys
 import imageio.v3 as imageio
 import pytest
 
-from tests.io.test_vendors import BRUKER, write_nikon
+from tests.io.scans.test_vendors import BRUKER, write_nikon
 from tomosr.cli.main import run
 from tomosr.support.errors import InputError
 

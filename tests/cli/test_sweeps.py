@@ -9,7 +9,7 @@ import tomosr
 from tests.tiny import run_as_two_ranks, start, tiny, train, weights
 from tomosr import InputError
 from tomosr.cli.main import run
-from tomosr.data.patch import PatchDataModule
+from tomosr.methods.udnn.datamodule import PatchDataModule
 
 SHORT = "trainer.max_steps=6"
 

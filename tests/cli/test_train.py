@@ -14,7 +14,7 @@ import tomosr
 from tests.tiny import TINY, start, tiny, train, weights
 from tomosr import InputError
 from tomosr.cli.main import run
-from tomosr.models.base import Method
+from tomosr.training.module import Method
 
 STEPS = ("trainer.max_steps=50", "data.steps_per_epoch=8")
 

@@ -9,8 +9,9 @@ from hypothesis import example, given, settings
 from hypothesis import strategies as st
 from scipy.ndimage import correlate
 
-from tomosr.networks import msd, msd_cpu
-from tomosr.networks.msd import MSD
+from tomosr.networks.msd import cpu
+from tomosr.networks.msd import network as msd
+from tomosr.networks.msd.network import MSD
 from tomosr.support.errors import InputError
 
 
@@ -100,7 +101,7 @@ def test_the_torch_form_stays_on_its_device():
 
 @pytest.mark.parametrize("batch", [1, 3, 4])
 def test_threads_share_lines_and_images(batch, threads, monkeypatch):
-    monkeypatch.setattr(msd_cpu, "PIXELS_A_THREAD", 1)
+    monkeypatch.setattr(cpu, "PIXELS_A_THREAD", 1)
     threads(3)
     network = random_network()
     images = torch.randn(batch, 2, 22, 19, requires_grad=True)
@@ -112,13 +113,13 @@ def test_threads_share_lines_and_images(batch, threads, monkeypatch):
 
 
 def test_stale_memory_does_not_leak_in(monkeypatch):
-    monkeypatch.setattr(msd_cpu, "aligned_empty", lambda *shape: np.full(shape, np.nan, "float32"))
+    monkeypatch.setattr(cpu, "aligned_empty", lambda *shape: np.full(shape, np.nan, "float32"))
     assert_matches_plain(random_network(), torch.randn(1, 2, 12, 21, requires_grad=True))
 
 
 def test_narrower_vectors_give_the_same_result():
     script = (
-        "from tests.networks.test_msd import *; from tomosr.networks.tiles import LANES;"
+        "from tests.networks.test_msd import *; from tomosr.networks.msd.matmul import LANES;"
         "assert LANES == 4; network = random_network(9, 2);"
         "assert_matches_plain(network, torch.randn(1, 9, 12, 37, requires_grad=True))"
     )

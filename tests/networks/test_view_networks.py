@@ -3,9 +3,9 @@ import torch
 import yaml
 
 from tomosr.cli.config import CONFIG_FOLDER
+from tomosr.methods.trajectory.neighbours import count_channels
 from tomosr.networks.udnn import UDNN
 from tomosr.networks.view_unet import ViewUNet
-from tomosr.recon.neighbours import count_channels
 from tomosr.support.errors import InputError
 
 

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 from tomosr.geometry import Geometry, Scan
-from tomosr.io.read_scan import read_scan
-from tomosr.io.scan_geometry import geometry_keys
+from tomosr.io.scans.geometry import geometry_keys
+from tomosr.io.scans.read import read_scan
 from tomosr.prepare.calibration import calibrated
 from tomosr.simulate.shapes import Ellipsoid, line_integrals
 from tomosr.support.errors import InputError

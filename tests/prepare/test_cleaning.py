@@ -4,7 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from tests.io.scanner import read_array
-from tomosr.io.read_scan import read_scan
+from tomosr.io.scans.read import read_scan
 
 TURN = np.radians(4 * np.arange(90))[:, None, None]
 ROWS, COLUMNS = np.indices((80, 64))

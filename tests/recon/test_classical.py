@@ -8,7 +8,7 @@ import yaml
 
 from tests.operators.balls import BALLS, CASES, assert_recovered, circular, grid_for, scan_of
 from tomosr.geometry import Grid, LazyProjections, Scan, Volume
-from tomosr.io.read_scan import read_scan
+from tomosr.io.scans.read import read_scan
 from tomosr.recon.base import build_reconstruction
 from tomosr.recon.extent import margins
 from tomosr.simulate.shapes import Ellipsoid, rasterise

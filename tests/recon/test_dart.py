@@ -13,15 +13,15 @@ from tests.operators.test_astra_backend import PretendGpu
 from tomosr.geometry import Geometry, Scan
 from tomosr.metrics.rnmp import rnmp
 from tomosr.operators.projector import Projector
-from tomosr.recon import dart_loop
-from tomosr.recon.dart import DART, upsampled
-from tomosr.recon.dart_levels import straightened
-from tomosr.recon.dart_voxels import Rays, Voxels, interleaved
+from tomosr.recon.dart import loop
+from tomosr.recon.dart.levels import straightened
+from tomosr.recon.dart.reconstruction import DART, upsampled
+from tomosr.recon.dart.voxels import Rays, Voxels, interleaved
 from tomosr.recon.sirt import SIRT
-from tomosr.simulate.rings import Rings
+from tomosr.simulate.phantoms.rings import Rings
+from tomosr.simulate.phantoms.thin_foam import ThinFoam
 from tomosr.simulate.scanner import photon_noise
 from tomosr.simulate.shapes import Ellipsoid, line_integrals, rasterise
-from tomosr.simulate.thin_foam import ThinFoam
 from tomosr.support.errors import InputError
 
 LEVEL = 0.05
@@ -262,7 +262,7 @@ def test_smoothing_is_the_papers_stencil(shape, flat):
     stencil = np.full((1, 3, 3), 0.2 / 8) if flat else np.full((3, 3, 3), 0.2 / 26)
     stencil.flat[stencil.size // 2] = 0.8
     expected = ndimage.correlate(volume, stencil, mode="nearest")
-    np.testing.assert_allclose(dart_loop.smoothed(volume, 0.2), expected, atol=1e-6)
+    np.testing.assert_allclose(loop.smoothed(volume, 0.2), expected, atol=1e-6)
 
 
 def test_sinogram_upsampling_is_cell_centred():

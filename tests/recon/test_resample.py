@@ -5,8 +5,8 @@ from hypothesis import strategies as st
 from scipy import ndimage
 
 from tomosr.geometry import Grid, Volume
+from tomosr.methods.roi.sharpen import REACH, fit_sharpening, with_sharpened
 from tomosr.recon.resample import cropped, resample, resampled
-from tomosr.recon.sharpen import REACH, fit_sharpening, with_sharpened
 
 GRID = Grid((20, 9, 11), (0.5, 0.25, 0.25), (1, -2, 3))
 VALUES = np.random.default_rng(0).random(GRID.shape, np.float32)

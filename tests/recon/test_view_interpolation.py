@@ -4,9 +4,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from tomosr.geometry import Geometry, Scan
-from tomosr.recon.analytic_views import seen_at
-from tomosr.recon.sweep import Sweep
-from tomosr.recon.view_interpolation import METHODS, interpolate_views
+from tomosr.recon.views.analytic import seen_at
+from tomosr.recon.views.interpolation import METHODS, interpolate_views
+from tomosr.recon.views.sweep import Sweep
 from tomosr.support.errors import InputError
 
 

@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 from scipy.ndimage import label
 
-from tomosr.simulate.defrise import Defrise
-from tomosr.simulate.fourshape import Fourshape
+from tomosr.simulate.phantoms.defrise import Defrise
+from tomosr.simulate.phantoms.fourshape import Fourshape
 from tomosr.simulate.shapes import Ellipsoid, line_integrals
 from tomosr.support.errors import InputError
 

@@ -4,7 +4,7 @@ from scipy.spatial.distance import pdist
 
 from tests.foam_scans import FOAM, geometry
 from tomosr.geometry import Grid
-from tomosr.simulate.foam import Foam
+from tomosr.simulate.phantoms.foam import Foam
 from tomosr.simulate.spheres import project_spheres, voxelise_spheres
 from tomosr.support.errors import InputError
 

@@ -2,8 +2,8 @@ import astra
 import numpy as np
 import pytest
 
-from tomosr.simulate.rings import Rings
-from tomosr.simulate.thin_foam import ThinFoam
+from tomosr.simulate.phantoms.rings import Rings
+from tomosr.simulate.phantoms.thin_foam import ThinFoam
 from tomosr.support.errors import InputError
 
 

@@ -10,8 +10,8 @@ import numpy as np
 import tomosr
 from tests.tiny import TINY
 from tomosr.geometry import Volume
-from tomosr.io.scan_file import write_scan
-from tomosr.io.write_volume import write_volume
+from tomosr.io.scans.scan_file import write_scan
+from tomosr.io.volumes.write import write_volume
 
 FOLDER = Path(__file__).parent / "v1"
 

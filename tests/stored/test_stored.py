@@ -8,7 +8,7 @@ import pytest
 
 import tomosr
 from tests.stored.make import CASES, FOLDER, sample
-from tomosr.models.checkpoint import METHODS
+from tomosr.training.checkpoint import METHODS
 
 VALUES = np.arange(24).reshape(2, 3, 4)
 

@@ -13,18 +13,18 @@ from pytorch_lightning import Trainer
 from pytorch_lightning.plugins.environments import LightningEnvironment
 from pytorch_lightning.utilities.exceptions import MisconfigurationException, SIGTERMException
 
-from tomosr.cli.callbacks import CheckpointFiles, Keeper, ProgressLine
 from tomosr.cli.config import Config, build
 from tomosr.cli.main import as_a_program
 from tomosr.cli.ranks import config_from_parent, find_team, memory_share
 from tomosr.cli.tensorboard import RunLogger
-from tomosr.data.base import Samples
-from tomosr.models.base import Method
-from tomosr.models.checkpoint import METHODS
 from tomosr.recon.base import build_reconstruction
 from tomosr.support.errors import InputError, check_choice, check_whole
 from tomosr.support.names import check_keys, look_up
-from tomosr.support.team import Team
+from tomosr.support.ranks import Team
+from tomosr.training.callbacks import CheckpointFiles, Keeper, ProgressLine
+from tomosr.training.checkpoint import METHODS
+from tomosr.training.datamodule import Samples
+from tomosr.training.module import Method
 
 
 def assemble(config: Config) -> tuple[Method, Samples]:

@@ -67,7 +67,7 @@ class Job:
     def __call__(self, composed: DictConfig) -> Any:
         log_to_stderr()
         config, settings = resolved(composed), HydraConfig.get()
-        function = pkgutil.resolve_name(f"tomosr.cli.{self.function}")
+        function = pkgutil.resolve_name(f"tomosr.cli.commands.{self.function}")
         if settings.mode != RunMode.MULTIRUN:
             return function(config)
         swept = [*self.swept, *map(key_of, settings.sweeper.get("params") or {})]

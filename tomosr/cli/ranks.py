@@ -20,7 +20,7 @@ import torch.distributed as dist
 from tomosr.cli.config import Config
 from tomosr.support.errors import InputError
 from tomosr.support.memory import Memory, budget
-from tomosr.support.team import ALONE, Team
+from tomosr.support.ranks import ALONE, Team
 
 
 def find_team() -> Team:

@@ -3,7 +3,7 @@
 from tomosr.support.names import lazy_exports
 
 __all__, __getattr__, __dir__ = lazy_exports(
-    PatchDataModule="tomosr.data.patch",
-    SlabDataModule="tomosr.data.slab",
-    VoxelDataModule="tomosr.data.voxel",
+    PatchDataModule="tomosr.methods.udnn.datamodule",
+    SlabDataModule="tomosr.methods.roi.datamodule",
+    VoxelDataModule="tomosr.methods.nnfdk.datamodule",
 )

@@ -3,8 +3,8 @@
 from tomosr.support.names import lazy_exports
 
 __all__, __getattr__, __dir__ = lazy_exports(
-    MSDModule="tomosr.models.roi",
-    NNFDKModule="tomosr.models.nnfdk",
-    UDNNModule="tomosr.models.udnn",
-    UNetModule="tomosr.models.roi",
+    MSDModule="tomosr.methods.roi.module",
+    NNFDKModule="tomosr.methods.nnfdk.module",
+    UDNNModule="tomosr.methods.udnn.module",
+    UNetModule="tomosr.methods.roi.module",
 )

@@ -8,7 +8,7 @@ from torch import nn
 from tomosr.support.names import look_up
 
 BUILT_IN = {
-    "msd": "tomosr.networks.msd:MSD",
+    "msd": "tomosr.networks.msd.network:MSD",
     "unet": "tomosr.networks.unet:UNet",
     "subpixel": "tomosr.networks.subpixel:SubPixel",
     "nnfdk": "tomosr.networks.nnfdk:NNFDK",

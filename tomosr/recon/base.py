@@ -17,7 +17,7 @@ RECONSTRUCTIONS = {
     "sirt": "tomosr.recon.sirt:SIRT",
     "art": "tomosr.recon.art:ART",
     "cgls": "tomosr.recon.cgls:CGLS",
-    "dart": "tomosr.recon.dart:DART",
+    "dart": "tomosr.recon.dart.reconstruction:DART",
 }
 
 

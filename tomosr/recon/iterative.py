@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from tomosr.geometry import Grid, Scan, Volume
-from tomosr.io.read_volume import read_volume
+from tomosr.io.volumes.read import read_volume
 from tomosr.operators.projector import Projector
 from tomosr.recon.base import Reconstruction
 from tomosr.recon.extent import margins, radius_beyond_detector, rows_seeing

@@ -1,0 +1,38 @@
+import pytest
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+from torch import nn
+from torch.nn.functional import interpolate
+
+from tomosr import UNet
+from tomosr.training.tiling import predict_tiled
+
+
+@given(st.tuples(*[st.integers(3, 24)] * 3), st.integers(1, 3), st.integers(0, 2))
+def test_tiles_equal_one_pass(shape, scale, first):
+    torch.manual_seed(0)
+    network = nn.Sequential(nn.Conv3d(1, 2, 3, padding=1), nn.ReLU(), nn.Conv3d(2, 2, 3, padding=1))
+    network.reach, network.floats_per_pixel = 2, 1
+    sizes = []
+
+    def enlarge(tile):
+        sizes.append(tile.numel())
+        return interpolate(network(tile), scale_factor=scale)
+
+    images = torch.randn(2, 1, *shape)
+    tiled = predict_tiled(
+        enlarge, images, network, scale=scale, keep=[slice(first, None)], memory=16 * 1000
+    )
+    assert max(sizes) <= 1000
+    torch.testing.assert_close(tiled, enlarge(images)[:, :, first * scale :].detach())
+
+
+@pytest.mark.parametrize("width", [640, 645])
+def test_tiles_respect_a_u_nets_pooling(width):
+    torch.manual_seed(0)
+    network, calls = UNet(width=2).eval(), []
+    image = torch.randn(1, 1, 16, width)
+    tiled = predict_tiled(lambda tile: calls.append(1) or network(tile), image, network, memory=16)
+    assert len(calls) > 1
+    torch.testing.assert_close(tiled, network(image).detach())

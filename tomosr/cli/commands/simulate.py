@@ -1,0 +1,25 @@
+"""`tomosr simulate`: scans of a phantom, and its true volume."""
+
+from pathlib import Path
+
+from tomosr.cli.config import Config, build
+from tomosr.cli.outputs import announce, claim
+from tomosr.io.scans.scan_file import write_scan
+from tomosr.io.volumes.write import write_volume
+
+
+def simulate(config: Config) -> None:
+    folder = Path(config["output"])
+    if config["seed"] is not None:
+        config["phantom"]["seed"] = config["seed"]
+    claim(folder / "truth.h5", config)
+    simulation = build("phantom", config["phantom"]).simulate()
+    paths = {name: folder / f"{name}.h5" for name in (*simulation.scans, *simulation.volumes)}
+    for path in paths.values():
+        claim(path, config)
+    for name, scan in simulation.scans.items():
+        write_scan(paths[name], scan, config)
+        print("{}: {} views of {} x {} pixels".format(paths[name], *scan.geometry.shape))
+    for name, volume in simulation.volumes.items():
+        write_volume(paths[name], volume, config)
+        announce(paths[name], volume.grid, volume.report)

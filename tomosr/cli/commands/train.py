@@ -1,0 +1,130 @@
+"""`tomosr train`: fit a model, then score the best one on data that it never saw."""
+
+import json
+import logging
+import math
+import shlex
+import shutil
+import sys
+from pathlib import Path
+from typing import Any
+
+import yaml
+
+from tomosr.cli.config import Config, what_matters
+from tomosr.cli.fit import assemble, check_trainer, fit
+from tomosr.cli.outputs import METRICS_FORMAT, table, to_json, write_text
+from tomosr.cli.picture import save_comparison
+from tomosr.cli.ranks import find_team, run_on_ranks
+from tomosr.cli.tensorboard import log_test_scores
+from tomosr.support.errors import InputError
+from tomosr.training.checkpoint import load, read_checkpoint
+from tomosr.training.datamodule import Samples
+
+log = logging.getLogger(__name__)
+
+
+def train(config: Config) -> float | None:
+    """Returns what a sweeper should minimise: the held-out MSE over the baseline's."""
+    team, folder = find_team(), Path(config["output"])
+    devices = check_trainer(config["trainer"])
+    model, data = assemble(config)
+    if _is_finished(folder, config):
+        log.info("%s is already finished.", folder)
+        metrics = json.loads((folder / "metrics.json").read_text())
+    else:
+        log.info("Preparing the training data.")
+        data.setup()
+        try:
+            if team.size == 1 and devices > 1:
+                run_on_ranks("tomosr.cli.fit", config, devices)
+            else:
+                fit(model, data, config, team)
+            if not team.leads:
+                return None
+            metrics = _score(folder, data, config)
+        except KeyboardInterrupt as interrupt:
+            interrupt.add_note(f"Add {shlex.quote(f'output={folder}')} resume=true to go on.")
+            raise
+    _print_summary(folder, metrics)
+    # Not the test score: choosing settings by it would spoil it.
+    ratio = metrics["training"]["val_mse_ratio"]
+    return math.inf if ratio is None else ratio
+
+
+def check(config: Config) -> None:
+    """Refuse what `train` would refuse before it reads any data."""
+    check_trainer(config["trainer"])
+    assemble(config)
+
+
+def _is_finished(folder: Path, config: Config) -> bool:
+    """Whether there is nothing left to resume. Refuses to overwrite unless told to."""
+    if folder.exists() and not folder.is_dir():
+        raise InputError(f"output={folder} is a file. Name a folder for the run.")
+    last = folder / "last.ckpt"
+    if config["resume"] and last.exists():
+        before, now = what_matters(read_checkpoint(last)["config"]), what_matters(config)
+        changed = [key for key in before | now if before.get(key) != now.get(key)]
+        for key in changed:
+            if not key.startswith(("trainer.", "backend")):
+                raise InputError(
+                    f"{folder} was begun with {key}={before.get(key)}, not {now.get(key)}. "
+                    "Resume it with the same keys, or choose another output=."
+                )
+        return not changed and (folder / "metrics.json").exists()
+    # A run killed between its first two files has only model.ckpt, and starts again.
+    results = ["metrics.json", "last.ckpt"] + ["model.ckpt"] * (not config["resume"])
+    if not config["overwrite"] and any((folder / name).exists() for name in results):
+        go_on = ", resume=true to go on with it" * last.exists()
+        raise InputError(
+            f"{folder} holds a run. Add overwrite=true to replace it{go_on}, or change output=."
+        )
+    return False
+
+
+def _score(folder: Path, data: Samples, config: Config) -> dict[str, Any]:
+    log.info("Scoring the best checkpoint.")
+    comparison = load(folder / "model.ckpt").compare(data)
+    training = read_checkpoint(folder / "last.ckpt")["training"]
+    metrics: dict[str, Any] = METRICS_FORMAT | comparison.metrics()
+    metrics |= {"training": training, "config": config}
+    panels = comparison.volumes | {"reference": comparison.reference}
+    save_comparison(folder / "comparison.png", panels, metrics["scores"])
+    log_test_scores(folder, metrics)
+    write_text(folder / "config.yaml", yaml.safe_dump(config, allow_unicode=True, sort_keys=False))
+    write_text(folder / "metrics.json", to_json(metrics))  # last: it marks the run as finished
+    return json.loads(to_json(metrics))
+
+
+def _print_summary(folder: Path, metrics: dict[str, Any]) -> None:
+    rows = [
+        {"": name} | {key.upper(): value for key, value in scores.items()}
+        for name, scores in metrics["scores"].items()
+    ]
+    for row in rows:
+        if row[""] in metrics.get("resolution", {}):
+            row["resolution (mm)"] = metrics["resolution"][row[""]]
+    baseline, ratio = metrics["baseline"], metrics["mse_ratio"] or math.inf
+    print(f"\nScored on {metrics['scored_on']}:\n\n{table(rows)}\n")
+    print(f"The learned MSE is {ratio:.3g} of that of {baseline}.\n")
+    print(f"Model:       {folder / 'model.ckpt'}")
+    print(f"Picture:     {folder / 'comparison.png'}")
+    print(f"TensorBoard: {_tensorboard()} --logdir {shlex.quote(str(folder))}", flush=True)
+    if not ratio < 1:
+        log.warning(
+            "THE MODEL DOES NOT BEAT %s: its MSE is %.3g times as large. Do not rely on it. "
+            "Look at comparison.png, check the scans' geometry, or raise trainer.max_time.",
+            baseline.upper(),
+            ratio,
+        )
+
+
+def _tensorboard() -> str:
+    """The command as it must be typed: the environment need not be activated."""
+    beside = Path(sys.executable).with_name("tensorboard")
+    if not beside.exists() or shutil.which("tensorboard") == str(beside):
+        return "tensorboard"
+    return shlex.quote(
+        str(beside.relative_to(Path.cwd()) if beside.is_relative_to(Path.cwd()) else beside)
+    )

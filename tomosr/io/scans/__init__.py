@@ -1,0 +1,1 @@
+"""Reading scans: descriptions, headers, and one reader a maker."""

@@ -1,0 +1,154 @@
+"""Scanner headers: lines of `key = value`, and the numbered images that go with them."""
+
+import logging
+import re
+from dataclasses import replace
+from pathlib import Path
+from typing import NoReturn
+
+import numpy as np
+
+from tomosr.io import limits
+from tomosr.io.paths import listing
+from tomosr.io.scans.recording import Recording
+from tomosr.io.scans.series import find_series, report_gaps
+from tomosr.io.stacks.images import files_stack, is_tiff
+from tomosr.io.stacks.stack import Stack
+from tomosr.io.text import excerpt, read_text, to_number
+from tomosr.support.errors import InputError
+
+log = logging.getLogger(__name__)
+
+
+class Header:
+    """Keys match whole, in any letter case. Ask for `key`, or for `[section] key`."""
+
+    def __init__(self, path: Path, separator: str = "=") -> None:
+        self.path = path
+        self.sections: set[str] = set()
+        self._values: dict[str, str] = {}
+        section = ""
+        for line in read_text(path).split("\n"):
+            line = line.strip()
+            key, found, value = line.partition(separator)
+            if line.startswith("[") and line.endswith("]") and not found:
+                section = _normal(line[1:-1])
+                self.sections.add(section)
+            elif found and (value := value.strip().strip('"').strip()):
+                self._values.setdefault(_normal(key), value)
+                self._values.setdefault(f"[{section}] {_normal(key)}", value)
+
+    def text(self, *keys: str) -> str:
+        """The value of the first of `keys` that is set, or an empty string."""
+        return next((self._values[key] for key in map(_normal, keys) if key in self._values), "")
+
+    def number(self, *keys: str) -> float | None:
+        key = next((key for key in keys if self.text(key)), None)
+        if key is None:
+            return None
+        number = to_number(re.sub(r"\s*([;#].*|mm|um|deg)$", "", self.text(key)[:200]))
+        if number is None:
+            self.refuse(key, "a number")
+        return number
+
+    def length(self, *keys: str) -> float | None:
+        """Like `number`, but scanners write 0 for a length that they do not know."""
+        return next((n for n in map(self.number, keys) if n is not None and n > 1e-9), None)
+
+    def count(self, *keys: str) -> int | None:
+        number = self.number(*keys)
+        if number is not None and (number % 1 or not 0 <= number <= limits.FRAMES):
+            key = next(key for key in keys if self.text(key))
+            self.refuse(key, f"a whole number within the limit of {limits.FRAMES:,}")
+        return int(number) if number else None
+
+    def refuse(self, key: str, wanted: str) -> NoReturn:
+        raise InputError(f"{self.path}: {key} is '{excerpt(self.text(key))}', not {wanted}.")
+
+
+def only_header(candidates: list[Path]) -> Path | None:
+    if len(candidates) > 1:
+        names = ", ".join(path.name for path in candidates[:6])
+        raise InputError(f"{candidates[0].parent} holds several scans: {names}. Name one of them.")
+    return candidates[0] if candidates else None
+
+
+def numbered_images(folder: Path, prefix: str, digits: int | None = None) -> dict[int, Path]:
+    """The TIFFs named `prefix` and a number. A prefix may itself end in digits."""
+    paths = list(filter(is_tiff, listing(folder))) if folder.is_dir() else []
+    for width in (f"{{{min(digits or 1, 20)}}}" if digits else "+", "+"):
+        rule = re.compile(f"{re.escape(prefix)}([0-9]{width})", re.IGNORECASE)
+        if found := {int(m[1]): path for path in paths if (m := rule.fullmatch(path.stem))}:
+            return found
+    return {}
+
+
+def header_recording(
+    format: str,
+    path: Path,
+    images: dict[int, Path],
+    *,
+    expected: Path,
+    first: int,
+    count: int | None,
+    shape: tuple[int | None, int | None],
+    keys: dict[str, object],
+    repeats: bool = False,
+) -> Recording:
+    """The `count` views numbered from `first`, less the last if it `repeats` the first.
+
+    `expected` is what the first image should be called. Keys that are None are left out.
+    """
+    known = {key: value for key, value in keys.items() if value is not None}
+    stated = (shape[0], shape[1]) if shape[0] and shape[1] else None
+    views = (count or max(images, default=first) - first + 1) - repeats
+    assumed = {"reverse": "false: the side nearest the source moves toward higher columns"}
+    if repeats:
+        assumed["n_views"] = f"the last of the {count} views repeats the first, and is left out"
+    if not images:
+        absent = f"{path} has no images beside it, such as {expected.name}."
+        if others := find_series(listing(path.parent)):
+            absent += f" If they are {others[0].name}, give projections."
+        if not (stated and count):
+            raise InputError(f"{absent} Nor does it state their number and size.")
+        frames = _absent_stack((views, *stated), absent)
+        return Recording(format, frames, known, header_shape=stated, assumed=assumed, absent=absent)
+
+    if min(images) < first and max(images) < first + views:
+        first = min(images)  # renumbered from 0
+    limits.check_shape(path, (views, 1, 1))
+    numbers = [n for n in range(first, first + views) if n in images]
+    if not numbers:
+        raise InputError(f"{path} lists {views} views from {expected.name}, but none is there.")
+    if len(numbers) < views:
+        gaps = [n for n in range(first, first + views) if n not in images]
+        report_gaps(f"{path} lists {count or views} views, and has {len(images)}", len(gaps), gaps)
+    if (extra := sum(n >= first + (count or views) for n in images)) > 1:
+        log.warning("%s lists %d views, so %d further images are ignored.", path, count, extra)
+    places = np.array(numbers) - first if len(numbers) < views else None
+    frames = files_stack([images[n] for n in numbers], str(path), places)
+    frames = replace(frames, planned=views)
+    return Recording(format, frames, known, header_shape=stated, assumed=assumed)
+
+
+def ends_repeat(count: int | None, step: float | None) -> bool:
+    """Whether the last of `count` views is a full turn from the first."""
+    return bool(
+        count and step and count > 2 and abs(abs(step) * (count - 1) - 360) < abs(step) / 10
+    )
+
+
+def vendor_angles(start: float | None, step: float | None) -> dict[str, float] | None:
+    """Laboratory scanners move the side nearest the source toward higher columns; ours, lower."""
+    return {"start": 0.0 - (start or 0), "step": -step} if step else None
+
+
+def _absent_stack(shape: tuple[int, int, int], message: str) -> Stack:
+    def read(frames: np.ndarray, rows: slice) -> np.ndarray:
+        raise InputError(message)
+
+    return Stack(shape, read, name="The header's scan", stored=np.dtype("u2"), planned=shape[0])
+
+
+def _normal(key: str) -> str:
+    return " ".join(key.lower().replace("µ", "u").split())

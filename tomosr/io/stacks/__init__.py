@@ -1,0 +1,1 @@
+"""Frames on disk: images, HDF5 and NumPy files."""

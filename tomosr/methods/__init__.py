@@ -1,0 +1,1 @@
+"""One folder a method, with its LightningModule beside its LightningDataModule."""

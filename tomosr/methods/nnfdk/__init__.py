@@ -1,0 +1,1 @@
+"""NN-FDK (Lagerwerf et al.)."""

@@ -1,0 +1,1 @@
+"""A 2D network after FDK."""

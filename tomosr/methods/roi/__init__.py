@@ -1,0 +1,1 @@
+"""Region-of-interest super-resolution (Hendriksen et al.)."""

@@ -1,0 +1,230 @@
+"""`experiment=roi`: learn from the zoomed regions how to sharpen the whole overview."""
+
+import logging
+from copy import deepcopy
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from tomosr.geometry import Grid, Volume
+from tomosr.methods.roi.datamodule import SlabDataModule
+from tomosr.methods.roi.overview import Overview, Source, native_grid
+from tomosr.methods.roi.pair import MOST_REACH
+from tomosr.methods.roi.tiles import in_tiles, margin_for
+from tomosr.metrics.resolution import resolution
+from tomosr.networks.base import trait
+from tomosr.networks.subpixel import SubPixel, pared
+from tomosr.recon.base import Reconstruction
+from tomosr.recon.resample import covering, repeated_volume, resampled, subdivided
+from tomosr.support.errors import InputError
+from tomosr.training.comparison import Comparison
+from tomosr.training.datamodule import Batch, Samples
+from tomosr.training.slices.module import SlabMethod
+
+log = logging.getLogger(__name__)
+
+SUBPIXEL_LR = 3e-3
+AVERAGED_STEPS = 100
+
+
+class ROIModule(SlabMethod):
+    """The sub-pixel method, or the paper's method A or B with any 2D network."""
+
+    name = "roi"
+    networks = ("subpixel", "msd", "unet")
+    takes_volumes = True
+    residual = True
+
+    def default_network(self, data: Any) -> str:
+        return "msd" if data.implied_method in ("a", "b") else "subpixel"
+
+    def pair_with(self, data: Samples) -> None:
+        if not isinstance(data, SlabDataModule):
+            raise InputError(f"{type(self).__name__} needs a SlabDataModule, as in experiment=roi.")
+        super().pair_with(data)
+        in_3d = self.network_name == "subpixel"
+        method = data.implied_method or ("subpixel" if in_3d else "a")
+        if in_3d != (method == "subpixel"):
+            key = f"data.slab={data.slab}" if data.method == "auto" else f"data.method={method}"
+            needed = "a 2D network, such as model=msd or model=unet" if in_3d else "model=subpixel"
+            raise InputError(
+                f"{key} needs {needed}, not model={self.network_name}. Leave out one of the two."
+            )
+        if not in_3d:
+            return data.settle(method)
+        with torch.device("meta"):
+            reach = SubPixel(**self.network_options).reach
+        if reach > MOST_REACH:
+            raise InputError(
+                f"model.depth={reach - 1} is more than the sub-pixel network's {MOST_REACH - 1}. "
+                "Raise model.width instead, or choose model=msd."
+            )
+        data.settle(method, reach)
+
+    def setup(self, stage: str) -> None:
+        if self.facts:  # a loaded model meets a DataModule that does not know it yet
+            self.pair_with(self.trainer.datamodule)  # type: ignore[attr-defined]
+        super().setup(stage)
+
+    @property
+    def is_subpixel(self) -> bool:
+        return self.facts["method"] == "subpixel"
+
+    def build(self) -> None:
+        facts = self.facts
+        if not self.is_subpixel:
+            return super().build()
+        self.network = self.make_network(
+            in_channels=2, out_channels=1, scale=facts["factors"], flat=facts["flat"]
+        )
+        # A small zoom stops training early, while the weights still jitter; their mean does not.
+        self.averaged = deepcopy(self.network).requires_grad_(False)
+
+    def forward(self, inputs: Tensor) -> Tensor:
+        if not self.is_subpixel:
+            return super().forward(inputs)
+        mean, std = self.facts["target_mean"], self.facts["target_std"]
+        network = self.network if self.training else self.averaged
+        return self.run(network, (inputs - mean) / std).mul_(std).add_(mean)
+
+    def configure_optimizers(self) -> Any:
+        if not self.is_subpixel:
+            return super().configure_optimizers()
+        return torch.optim.Adam(self.network.parameters(), self.lr or SUBPIXEL_LR, (0.9, 0.99))
+
+    @torch.no_grad()
+    def on_train_batch_end(self, *_: Any) -> None:
+        if self.is_subpixel:
+            share = 1 / min(1 + self.global_step / 10, AVERAGED_STEPS)
+            pairs = zip(self.averaged.parameters(), self.network.parameters(), strict=True)
+            for mean, latest in pairs:
+                mean.lerp_(latest, share)
+
+    def loss(self, batch: Batch) -> Tensor:
+        if not self.is_subpixel:
+            return super().loss(batch)
+        weight = batch["weight"]
+        for axis, k in enumerate(self.facts["factors"]):
+            weight = weight.repeat_interleave(k, axis - 3)
+        error = (self(batch["input"]) - batch["target"]) / self.facts["data_range"]
+        return (error.square() * weight).mean()
+
+    def assess(self, prediction: Tensor, batch: Batch, index: int) -> None:
+        if isinstance(self.network, SubPixel):  # picture only the overview's voxels in question
+            batch = batch | {"input": pared(batch["input"][:, 1:], self.network.margin)}
+        super().assess(prediction, batch, index)
+
+    def default_grid(self, source: Source) -> Grid:
+        grid = native_grid(source)
+        z, y, x = (1, 1, 1) if self.facts["method"] == "b" else self.facts["factors"]
+        return subdivided(grid, (z if grid.shape[0] > 1 else 1, y, x))
+
+    def improve(self, source: Source, grid: Grid, recon: Reconstruction) -> Volume:
+        overview = Overview(source, recon)
+        result = self._on_grid(overview, grid)
+        self._warn_if_unlike_training(overview)
+        return result
+
+    def compare(self, data: SlabDataModule) -> Comparison:
+        data.setup()
+        pair, box, truth = data.scored.pair, data.scored.box, data.scored.truth
+        grid, zoomed = pair.fine_grid(box), pair.fine_in(box)
+        self.eval()
+        learned = self._on_grid(Overview(pair.surroundings(box), data.recon), grid).load()
+        baselines = {"cubic": pair.cubic(box)}
+        reference, where = zoomed, "a part of the zoom that training and validation never saw"
+        if truth is not None:
+            baselines["zoomed scan"] = zoomed
+            reference, where = truth, "the true foam, in a region that the zoom never saw"
+        periods = {
+            name: resolution(volume, reference, grid.voxel_size)
+            for name, volume in (baselines | {"learned": learned}).items()
+        }
+        extra = {"resolution": periods, "registration": self.facts["registration"]}
+        return Comparison(reference, learned, baselines, where, extra=extra)
+
+    def _on_grid(self, overview: Overview, grid: Grid) -> Volume:
+        """The result is computed on voxels that divide the overview's, and then moved to `grid`."""
+        whole = overview.grid
+        wanted = _levelled(grid, overview)
+        if (
+            np.abs(np.subtract(wanted.center, whole.center)) >= (wanted.size + whole.size) / 2
+        ).any():
+            low, high = (
+                each.round(4).tolist() for each in (whole.corner, whole.corner + whole.size)
+            )
+            raise InputError(
+                f"grid.center={list(grid.center)} puts the grid outside {overview.source.name}, "
+                f"which reaches from {low} to {high} mm."
+            )
+        factors = np.array((1, 1, 1) if self.facts["method"] == "b" else self.facts["factors"])
+        first, last = covering(subdivided(whole, factors), wanted)
+        start, stop = np.maximum(first // factors, 0), np.minimum(-(-last // factors), whole.shape)
+        memory = overview.recon.memory
+        if isinstance(self.network, SubPixel):
+            taps = np.array(self.facts["sharpening"])
+            margin = margin_for(self.network, taps)
+            coarse = overview.window(start - margin, stop + margin)
+            result = in_tiles(self, self.network, taps, coarse, memory)
+        else:
+            reach, multiple = trait(self.network, "reach"), trait(self.network, "multiple")
+            margin = -(-np.array([self.facts["slab"] // 2, reach, reach]) // factors)
+            start = (
+                np.maximum(start - margin, 0) // (1, multiple, multiple) * (1, multiple, multiple)
+            )
+            coarse = overview.window(start, np.minimum(stop + margin, whole.shape))
+            result = self.slicewise(repeated_volume(coarse, factors), memory)
+        return replace(resampled(result, wanted), grid=grid)
+
+    def _warn_if_unlike_training(self, overview: Overview) -> None:
+        name, own, trained = overview.source.name, overview.grid.voxel_size, self.facts["voxel"]
+        flat = overview.grid.shape[0] == 1
+        axes = slice(1 if flat or self.facts["flat"] else 0, 3)
+        if not np.allclose(own[axes], trained[axes], rtol=0.05, atol=0):
+            log.warning(
+                "%s has a voxel size of %s mm, but the model was trained on %s. Detail that it "
+                "adds may be wrong; train on scans taken at these settings.",
+                *(name, *(np.round(each[axes], 7).tolist() for each in (own, trained))),
+            )
+        if flat and not self.facts["flat"]:
+            log.warning("%s is 2D, but the model was trained in 3D. Expect less of it.", name)
+        found, usual = overview.grey_range(), self.facts["grey_range"]
+        if np.abs(np.subtract(found, usual)).max() > 0.3 * np.ptp(usual):
+            log.warning(
+                "%s has a grey range of %.3g to %.3g, but the model was trained on %.3g to %.3g. "
+                "The result may be wrong; check its units, flat field and beam energy.",
+                *(name, *found, *usual),
+            )
+
+
+class MSDModule(ROIModule):
+    """Method A or B with the mixed-scale dense network: `MSDModule(depth=100)`."""
+
+    def __init__(self, **options: Any) -> None:
+        options["network"] = "msd"
+        super().__init__(**options)
+
+
+class UNetModule(ROIModule):
+    """Method A or B with the U-net: `UNetModule(width=64)`."""
+
+    def __init__(self, **options: Any) -> None:
+        options["network"] = "unet"
+        super().__init__(**options)
+
+
+def _levelled(grid: Grid, overview: Overview) -> Grid:
+    """For a 2D overview, whose height and thickness mean nothing, `grid` laid in its slice."""
+    own = overview.grid
+    if own.shape[0] > 1:
+        return grid
+    if grid.shape[0] > 1:
+        raise InputError(
+            f"{overview.source.name} is 2D and gives one slice, but grid.shape={list(grid.shape)} "
+            "has more. Make its first number 1."
+        )
+    voxel, center = (own.voxel_size[0], *grid.voxel_size[1:]), (own.center[0], *grid.center[1:])
+    return Grid(grid.shape, voxel, center)

@@ -1,0 +1,65 @@
+"""Samples for the paper's methods: A repeats the coarse voxels, and B reduces the fine ones."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from tomosr.methods.roi.pair import Box, ZoomPair
+from tomosr.methods.roi.region import inner_box
+from tomosr.recon.resample import repeated
+from tomosr.training.datamodule import Sample
+from tomosr.training.slices.slab_pairs import SlabPair
+
+PATCH = 96  # pixels a side
+HELD_OUT_SLICES = 4  # from each box
+
+
+class ZoomSlabs:
+    def __init__(
+        self, pairs: Sequence[ZoomPair], training: Sequence[np.ndarray], method: str, slab: int
+    ) -> None:
+        self.pairs, self.method, self.slab = pairs, method, slab
+        boxes = zip(pairs, map(inner_box, training), strict=True)
+        self.volumes = [self._volumes(pair, box) for pair, box in boxes]
+        self.patch = min(PATCH, *(side for each in self.volumes for side in each.target.shape[1:]))
+        counts = np.array([each.target.size for each in self.volumes])
+        self.shares = counts / counts.sum()
+
+    def draw(self, rng: np.random.Generator) -> Sample:
+        volumes = self.volumes[rng.choice(len(self.volumes), p=self.shares)]
+        return volumes.draw(rng, self.slab, self.patch)
+
+    def held_out(self, which: int, box: Box) -> list[Sample]:
+        pair = self.pairs[which]
+        volumes = self._volumes(pair, box)
+        cubic = pair.cubic(box) if self.method == "a" else volumes.input
+        heights = (np.arange(HELD_OUT_SLICES) + 0.5) / HELD_OUT_SLICES * len(cubic)
+        # Neighbouring slices, so that a thin box's slabs are as real as in prediction.
+        margin = min(self.slab // 2, pair.context[0])
+        around = pair.coarse_in(box, (margin, 0, 0))
+        factors = pair.factors if self.method == "a" else (1, 1, 1)
+        inputs, extra = repeated(around, factors), margin * factors[0]
+        wider = SlabPair(inputs, np.pad(volumes.target, ((extra, extra), (0, 0), (0, 0))))
+        return [
+            wider.sample(z + extra, self.slab) | {"baseline": cubic[z, None]}
+            for z in np.unique(heights.astype(int))
+        ]
+
+    def _volumes(self, pair: ZoomPair, box: Box) -> SlabPair:
+        coarse, fine = pair.coarse_in(box), pair.fine_in(box)
+        if self.method == "a":
+            return SlabPair(repeated(coarse, pair.factors), fine)
+        return SlabPair(coarse, at_cell_centers(fine, pair.factors))
+
+
+def at_cell_centers(fine: np.ndarray, factors: Sequence[int] | np.ndarray) -> np.ndarray:
+    """Cubic interpolation at the middle of each coarse voxel, from four samples an axis."""
+    for axis, k in enumerate(factors):
+        middles = np.arange(k // 2, fine.shape[axis], k)
+        taps = {0: 1.0} if k % 2 else {-2: -1 / 16, -1: 9 / 16, 0: 9 / 16, 1: -1 / 16}
+        parts = [
+            weight * fine.take(np.clip(middles + step, 0, fine.shape[axis] - 1), axis)
+            for step, weight in taps.items()
+        ]
+        fine = np.sum(parts, axis=0)
+    return fine

@@ -1,0 +1,1 @@
+"""Cone-beam trajectory upsampling (Ernst et al.)."""

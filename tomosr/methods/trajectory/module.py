@@ -1,0 +1,180 @@
+"""Trajectory upsampling (Ernst et al.): networks that each halve the gaps between whole views."""
+
+from collections.abc import Callable
+from copy import deepcopy
+from functools import partial
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from tomosr.geometry import Scan
+from tomosr.methods.trajectory.datamodule import TrajectoryDataModule
+from tomosr.methods.trajectory.ms_ssim import ms_ssim
+from tomosr.methods.trajectory.neighbours import INPUTS, Neighbours, count_channels
+from tomosr.networks.base import trait
+from tomosr.recon.views.interpolation import interpolate_views
+from tomosr.recon.views.sweep import Sweep
+from tomosr.support.errors import InputError, check_choice
+from tomosr.training.datamodule import Batch, Samples
+from tomosr.training.plateau import Plateau
+from tomosr.training.tiling import predict_tiled
+from tomosr.training.views.datamodule import differences
+from tomosr.training.views.module import ViewUpsampler, start_at_zero
+
+FAST_NETWORK = {"width": 16, "levels": 3}
+SGD_LR, LOWEST_LR, WEIGHT_DECAY = 6e-3, 1e-6, 1e-4
+FEWEST_ROWS = 128  # in a block; fewer would be mostly overlap
+
+
+class TrajectoryModule(ViewUpsampler):
+    """Line integrals (batch, stage, channel, rows, columns) to (batch, stage, rows, columns).
+
+    Each stage has its own network, and all train side by side on true views. With `aligned`
+    inputs they correct the analytic interpolation; the others are the paper's variants.
+    conf/model/view_unet.yaml explains the arguments.
+    """
+
+    name = "trajectory"
+    networks = ("view_unet",)
+
+    def __init__(
+        self,
+        network: str = "auto",
+        lr: float | None = None,
+        precision: str = "auto",
+        inputs: str = "aligned",
+        optimizer: str = "adam",
+        mse_fraction: float = 1.0,
+        **network_options: Any,
+    ) -> None:
+        super().__init__(network, lr, precision, **network_options)
+        check_choice("model.inputs", inputs, INPUTS)
+        check_choice("model.optimizer", optimizer, ("adam", "sgd"))
+        if not (isinstance(mse_fraction, int | float) and 0 <= mse_fraction <= 1):
+            raise InputError(f"model.mse_fraction={mse_fraction} must lie between 0 and 1.")
+        self.inputs, self.mse_fraction, self.residual = inputs, mse_fraction, inputs == "aligned"
+        self.plateau = Plateau(0.8, 10) if optimizer == "sgd" else None
+        self.register_buffer("refining", torch.tensor(False))  # past the MSE phase
+        self.best_weights: dict[str, Tensor] = {}
+        if self.residual and network in ("auto", "view_unet"):
+            self.network_options = FAST_NETWORK | network_options
+            self.hparams.update(self.network_options)
+        if not self.residual and precision == "auto":
+            self.precision = "float32"  # bfloat16 holds a correction, but not a whole value
+
+    def pair_with(self, data: Samples) -> None:
+        if not isinstance(data, TrajectoryDataModule):
+            raise InputError("This method learns from whole views: data=trajectory.")
+        super().pair_with(data)
+        data.inputs = self.inputs
+
+    def stages(self) -> list[int]:
+        return [2] * len(self.facts["analytic_errors"])
+
+    def build(self) -> None:
+        channels = count_channels(self.inputs) + 3 * self.residual
+        self.halvers = nn.ModuleList(
+            self.make_network(in_channels=channels, out_channels=1) for _ in self.stages()
+        )
+        for network in self.halvers if self.residual else ():
+            start_at_zero(network)
+
+    def forward(self, stacks: Tensor) -> Tensor:
+        views = [
+            self._middle_view(stage, stacks[:, stage], partial(self.run, network))
+            for stage, network in enumerate(self.halvers)
+        ]
+        return torch.cat(views, 1)
+
+    def _middle_view(self, stage: int, stack: Tensor, run: Callable[[Tensor], Tensor]) -> Tensor:
+        level, error = self.facts["level"], self.facts["analytic_errors"][stage]
+        if not self.residual:
+            return level * run(stack / level)
+        # Differences carry the detail, which bfloat16 would round away from the values themselves.
+        analytic = stack[:, 1:3].mean(1, keepdim=True)
+        detail = torch.cat([stack - analytic, *(differences(analytic, axis) for axis in (3, 2))], 1)
+        return analytic + error * run(
+            torch.cat([2 * analytic / level - 1, detail / (4 * error)], 1)
+        )
+
+    # Training
+
+    def loss(self, batch: Batch) -> Tensor:
+        views, targets = self(batch["input"]), batch["target"]
+        level, stages = self.facts["level"], views.shape[1]
+        # Summed over the stages, so that each network gets the gradient it would get alone.
+        if self.refining:
+            l1 = (views - targets).abs().mean() / level
+            return stages * (l1 + 1 - ms_ssim(views / level, targets / level)) / 2
+        scale = views.new_tensor(self.facts["analytic_errors"] if self.residual else [level])
+        return stages * ((views - targets) / scale[:, None, None]).square().mean()
+
+    def configure_optimizers(self) -> Any:
+        if self.plateau:
+            return torch.optim.SGD(self.parameters(), self.lr or SGD_LR, weight_decay=WEIGHT_DECAY)
+        return torch.optim.Adam(self.parameters(), self.lr or 4e-3, fused=True)
+
+    def on_before_optimizer_step(self, optimizer: Any) -> None:
+        for network in self.halvers if self.residual else ():
+            nn.utils.clip_grad_norm_(network.parameters(), 1, foreach=True)
+
+    def lr_factor(self) -> float | None:
+        if not self.refining and self.mse_fraction < self.progress:
+            self._begin_refining()
+        if self.plateau:
+            return max(float(self.plateau.factor), LOWEST_LR / (self.lr or SGD_LR))
+        return super().lr_factor()
+
+    def _begin_refining(self) -> None:
+        """The optimiser starts afresh; with SGD, as in the paper, from the best weights so far."""
+        self.get_buffer("refining").fill_(True)
+        self.trainer.optimizers[0].state.clear()
+        if self.plateau:
+            self.plateau.restart()
+        if self.best_weights:
+            self.halvers.load_state_dict(self.best_weights)
+            self.best_weights = {}
+
+    def on_validation_end(self) -> None:
+        if self.plateau and self.plateau.update(self.trainer) and not self.refining:
+            self.best_weights = deepcopy(self.halvers.state_dict())
+
+    # Application
+
+    def check_scan(self, scan: Scan) -> None:
+        if scan.geometry.is_2d != self.facts["one_row"]:
+            kinds = ("many rows", "one row")
+            raise InputError(
+                f"{scan.name} has {kinds[scan.geometry.is_2d]}, but the model learned from scans "
+                f"of {kinds[self.facts['one_row']]}. Train it on scans like this one."
+            )
+
+    def block(self, scan: Scan, pixels: int) -> tuple[int, int]:
+        _, n_rows, n_columns = scan.geometry.shape
+        # Several views should share the cost of finding where their neighbours' pixels lie.
+        rows = min(n_rows, max(FEWEST_ROWS, pixels // (4 * n_columns)))
+        return max(1, pixels // (rows * n_columns)), rows
+
+    def predict_views(
+        self, stage: int, scan: Scan, gaps: range, rows: slice, memory: int
+    ) -> np.ndarray:
+        sweep, network = Sweep.of(scan), self.halvers[stage]
+        reach, multiple = trait(network, "reach") + 1, trait(network, "multiple")
+        band = slice(max(rows.start - reach, 0) // multiple * multiple, rows.stop + reach)
+        neighbours = Neighbours(self.inputs, scan.geometry, sweep.step, band)
+        views = sweep.views(np.array(gaps)[:, None] + (neighbours.sides + 1) // 2)
+        stack = torch.from_numpy(neighbours(scan.projections, views))
+
+        def run(images: Tensor) -> Tensor:
+            return predict_tiled(partial(self.run, network), images, network, memory=memory)
+
+        new = self._middle_view(stage, stack, run)
+        return new[:, :, rows.start - band.start : rows.stop - band.start].numpy()
+
+    def baselines(self, data: Any) -> dict[str, Callable[[Scan], Scan]]:
+        return {
+            method: partial(interpolate_views, factor=self.facts["factor"], method=method)
+            for method in ("analytic", "cubic", "directional")
+        }

@@ -1,0 +1,1 @@
+"""UDNN sinogram upsampling (Bellos et al.)."""

@@ -1,0 +1,110 @@
+"""Sinogram patches for UDNN: some measured rows, and the rows between them."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import torch
+
+from tomosr.geometry import Scan
+from tomosr.recon.views.interpolation import cubic_between
+from tomosr.simulate.phantoms.pin import Pin
+from tomosr.support.errors import check_whole
+from tomosr.training.datamodule import Sample, ScanSource
+from tomosr.training.slices.slab_pairs import random_start
+from tomosr.training.views.datamodule import DenseScans, differences, spread, typical_error
+
+VALIDATION_PATCHES = 48
+
+
+class PatchDataModule(DenseScans):
+    """Inputs are (1, views, columns) and targets (factor - 1, views - 1, columns).
+
+    Both are line integrals. conf/data/udnn.yaml explains the arguments.
+    """
+
+    factors = (2, 4)
+    default_phantom = Pin
+    training_objects = 2
+
+    def __init__(
+        self,
+        scans: ScanSource | Sequence[ScanSource] | None = None,
+        every: int = 4,
+        factor: int = 2,
+        views: int = 16,
+        columns: int | None = 96,
+        *,
+        batch_size: int = 8,
+        steps_per_epoch: int = 800,
+        **shared: Any,
+    ) -> None:
+        shared |= {"batch_size": batch_size, "steps_per_epoch": steps_per_epoch}
+        super().__init__(scans, every, factor, **shared)
+        check_whole("data.views", views, 2)
+        if columns is not None:
+            check_whole("data.columns", columns)
+        self.views, self.columns = views, columns
+
+    def patch_views(self) -> int:
+        return self.views
+
+    def some_rows(self, scan: Scan, count: int) -> list[Scan]:
+        stride = math.ceil(scan.geometry.n_rows / count)
+        return [scan.select(rows=slice(stride // 2, None, stride))]
+
+    def scaling(self) -> dict[str, Any]:
+        samples = self._spread_over(self.training)
+        error, mean = typical_error(samples), np.mean([each["input"].mean() for each in samples])
+        features = [sinogram_features(torch.from_numpy(each["input"] - mean)) for each in samples]
+        sizes = torch.stack([each.square().mean((1, 2)) for each in features]).mean(0).sqrt()
+        scaling = {"mean": float(mean), "feature_sizes": sizes.clamp(min=error).tolist()}
+        return scaling | {"cubic_error": error, "views": self.views}
+
+    def draw(self, rng: np.random.Generator) -> Sample:
+        scan = self.training[rng.integers(len(self.training))]
+        n_views, n_rows, n_columns = scan.geometry.shape
+        width = min(self.columns or n_columns, *(each.geometry.n_columns for each in self.training))
+        first = rng.integers(n_views - (self.views - 1) * self.every)
+        left = random_start(rng, n_columns, width)
+        patch = self._patch(scan, first, self.views, rng.integers(n_rows))[:, left : left + width]
+        # Mirrored or reversed, a sinogram is still one; so the model suits either way of turning.
+        return self._sample(np.flip(patch, tuple(np.flatnonzero(rng.integers(2, size=2)))))
+
+    def held_out(self) -> Sequence[Sample]:
+        return self._spread_over(self.validation)
+
+    def _spread_over(self, scans: list[Scan]) -> list[Sample]:
+        """Full-width patches from all over these scans, each with its cubic `baseline`."""
+        samples: list[Sample] = []
+        for scan in scans:
+            n_views, n_rows, _ = scan.geometry.shape
+            views = min(self.views, (n_views - 1) // self.every + 1)
+            starts = n_views - (views - 1) * self.every
+            count = min(max(1, VALIDATION_PATCHES // len(scans)), n_rows * starts)
+            rows = spread(n_rows * count, count) // count
+            firsts = np.random.default_rng(0).permutation(count) * starts // count
+            for row, first in zip(rows, firsts, strict=True):
+                sample = self._sample(self._patch(scan, first, views, row))
+                baseline = cubic_between(torch.from_numpy(sample["input"]), self.factor).numpy()
+                samples.append(sample | {"baseline": baseline})
+        return samples
+
+    def _patch(self, scan: Scan, first: Any, views: int, row: Any) -> np.ndarray:
+        last = first + (views - 1) * self.every
+        return scan.projections[first : last + 1 : self.every // self.factor, row]
+
+    def _sample(self, patch: np.ndarray) -> dict[str, np.ndarray]:
+        between = [patch[part :: self.factor] for part in range(1, self.factor)]
+        return {"input": patch[None, :: self.factor].copy(), "target": np.stack(between)}
+
+
+def sinogram_features(sinograms: torch.Tensor) -> torch.Tensor:
+    """(..., 1, view, column) to four channels: the values, two slopes, and the bend over views.
+
+    Differences carry the detail, which bfloat16 would round away from the values themselves.
+    """
+    bend = torch.zeros_like(sinograms)
+    bend[..., 1:-1, :] = sinograms.diff(n=2, dim=-2)
+    return torch.cat([sinograms, differences(sinograms, -1), differences(sinograms, -2), bend], -3)

@@ -1,0 +1,1 @@
+"""The mixed-scale dense network, and its kernels."""

@@ -1,0 +1,1 @@
+"""Super-resolution DART (van Aarle et al.)."""

@@ -1,0 +1,125 @@
+"""One run of DART: fix the voxels that are certain, solve for the rest, smooth, and threshold."""
+
+from collections.abc import Iterable
+
+import numpy as np
+
+from tomosr.recon.dart.levels import fitted_levels, midway, segmented, straightened
+from tomosr.recon.dart.voxels import Rays, Voxels
+
+RUN = 16
+LARGE_BEND = 0.03  # of the projections' standard deviation
+
+
+class Segmentation:
+    """`labels`, the grey `values` behind them, and the shadow of each material but air.
+
+    Methods replace the arrays and never write into them, so a shallow copy is a separate run.
+    """
+
+    def __init__(
+        self,
+        rays: Rays,
+        measured: np.ndarray,
+        values: np.ndarray,
+        thresholds: np.ndarray,
+        levels: np.ndarray,
+    ) -> None:
+        self.rays, self.measured, self.target = rays, measured, measured
+        self.values, self.levels = values, np.asarray(levels, np.float32)
+        self.labels = segmented(values, thresholds)
+        materials = range(1, len(levels))
+        self.shadows = np.stack([Voxels(rays, self.labels == k).project() for k in materials])
+        self.iterations, self.corrected = 0, False
+
+    @property
+    def expected(self) -> np.ndarray:
+        return np.tensordot(self.levels[1:], self.shadows, 1)
+
+    @property
+    def residual(self) -> np.ndarray:
+        return self.target - self.expected
+
+    @property
+    def error(self) -> float:
+        return float(np.sqrt(np.mean(np.square(self.residual), dtype=float)))
+
+    def beats(self, corrected: "Segmentation") -> bool:
+        """Whether this uncorrected run is the better one.
+
+        Speckle can mimic real hardening almost as well as the cubic, so a large bend wins a tie.
+        A slight one must earn its place, as any three more numbers would fit a little better.
+        """
+        bend = np.std(corrected.target - self.measured) / np.std(self.measured)
+        return self.error < (0.95 if bend > LARGE_BEND else 1.2) * corrected.error
+
+    def correct(self) -> None:
+        self.target, self.corrected = straightened(self.measured, self.expected)[0], True
+
+    def fit_levels(self) -> None:
+        """A fit that would put the levels out of order, as an unused one does, is passed over."""
+        levels = fitted_levels(self.shadows, self.target)
+        if np.all(np.diff(levels) > 0):
+            self.levels = levels.astype(np.float32)
+
+    def fit_scale(self) -> None:
+        """Keep the levels' ratios and the labels' mass; the cubic leaves the scale open."""
+        expected = self.expected
+        overlap = np.vdot(expected, self.target)
+        if overlap > 0:
+            self.levels = self.levels * (overlap / np.vdot(expected, expected))
+
+    def boundary(self) -> np.ndarray:
+        """The voxels that touch another label, even at a corner."""
+        return over_neighbours(self.labels, np.minimum) != over_neighbours(self.labels, np.maximum)
+
+    def improve(self, free: np.ndarray, steps: Iterable[int], smoothing: float) -> int:
+        """One iteration. Returns how many labels changed."""
+        values = self.levels[self.labels]
+        voxels = Voxels(self.rays, free)
+        values[free] = voxels.sirt(self.values[free], values[free], self.residual, steps)
+        self.values = smoothed(values, smoothing)
+        labels = segmented(self.values, midway(self.levels))
+        changed = labels != self.labels
+        voxels, new, old = Voxels(self.rays, changed), labels[changed], self.labels[changed]
+        self.shadows = self.shadows + np.stack(
+            [voxels.project(1.0 * (new == k) - (old == k)) for k in range(1, len(self.levels))]
+        )
+        self.labels = labels
+        self.iterations += 1
+        return len(new)
+
+
+def random_voxels(shape: tuple[int, ...], share: float, rng: np.random.Generator) -> np.ndarray:
+    """A random mask, in short runs along z: those cost the projector as much as one voxel."""
+    runs = rng.random((-(-shape[0] // RUN), *shape[1:]), np.float32) < share
+    return runs[np.arange(shape[0]) // RUN]
+
+
+def undecided(values: np.ndarray, levels: np.ndarray, tolerance: float) -> np.ndarray:
+    """The voxels further than `tolerance` of the way from both the levels around them."""
+    result = np.zeros(values.shape, bool)
+    for low, gap in zip(levels, np.diff(levels), strict=False):
+        result |= (values > low + tolerance * gap) & (values < low + (1 - tolerance) * gap)
+    return result
+
+
+def smoothed(values: np.ndarray, strength: float) -> np.ndarray:
+    """Each voxel keeps `1 - strength` of its value, and takes the rest from its neighbours."""
+    share = strength / max(3 ** sum(size > 1 for size in values.shape) - 1, 1)
+    result = over_neighbours(values, np.add) * np.float32(share)
+    result += values * np.float32(1 - strength - share)
+    return result
+
+
+def over_neighbours(volume: np.ndarray, combine: np.ufunc) -> np.ndarray:
+    """Each voxel combined with its 26 neighbours, or 8 in a single slice. Edges are repeated."""
+    for axis in np.flatnonzero(np.array(volume.shape) > 1):
+        source = np.moveaxis(volume, axis, 0)
+        result = np.empty_like(source)
+        combine(source[1:], source[:-1], out=result[1:])
+        combine(source[0], source[0], out=result[0])
+        combine(result[:-1], source[1:], out=result[:-1])
+        combine(result[-1], source[-1], out=result[-1])
+        volume = np.moveaxis(result, 0, axis)
+    return volume

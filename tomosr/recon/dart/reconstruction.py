@@ -1,0 +1,212 @@
+"""`recon=dart`: segment a sample of a few materials, on a grid finer than the detector.
+
+This is the super-resolution DART of van Aarle et al. docs/dart.md says where it goes further.
+"""
+
+import copy
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from numbers import Real
+
+import numpy as np
+import torch
+import torch.nn.functional as F
+from skimage.filters import threshold_multiotsu
+
+from tomosr.geometry import Grid, Scan, Volume
+from tomosr.operators.projector import Projector
+from tomosr.recon.base import Reconstruction
+from tomosr.recon.dart.levels import midway, search_thresholds, straightened
+from tomosr.recon.dart.loop import Segmentation, random_voxels, undecided
+from tomosr.recon.dart.report import assess
+from tomosr.recon.dart.voxels import Rays, Voxels, interleaved
+from tomosr.recon.extent import margins, rows_seeing
+from tomosr.support.errors import InputError, check_choice, check_whole
+from tomosr.support.memory import require
+from tomosr.support.progress import progress
+
+MOST_MATERIALS = 100
+START_MOMENTUM = 0.9
+FIRST_TOLERANCE = 0.03  # of the gap between levels; it grows to a half over the soft iterations
+SETTLED = 0.002  # changed labels for each boundary voxel
+WORTH_CORRECTING = 0.1  # the share of the first squared projection error that a cubic must explain
+
+
+@dataclass(frozen=True, kw_only=True)
+class DART(Reconstruction):
+    """conf/recon/dart.yaml explains the keys. The result has `labels`, and a `report`."""
+
+    name = "dart"
+    upsample: int = 2
+    levels: str | Sequence[float] = "auto"
+    materials: int | None = None
+    correction: str | bool = "auto"
+    detector: str = "supersample"
+    iterations: int = 50
+    soft_iterations: int = 20
+    start_steps: int = 50
+    steps: int = 10
+    subsets: int = 10
+    random: float = 0.03
+    smoothing: str | float = "auto"
+    seed: int = 0
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        for key in ("upsample", "start_steps", "steps", "subsets"):
+            check_whole(f"recon.{key}", getattr(self, key))
+        for key in ("iterations", "soft_iterations", "seed"):
+            check_whole(f"recon.{key}", getattr(self, key), 0)
+        check_choice("recon.detector", self.detector, ("supersample", "interpolate"))
+        check_choice("recon.correction", self.correction, ("auto", True, False))
+        _check_share("recon.random", self.random)
+        if self.smoothing != "auto":
+            _check_share("recon.smoothing", self.smoothing)
+        if not (isinstance(self.levels, str) and self.levels == "auto"):
+            object.__setattr__(self, "levels", _checked_levels(self.levels))
+        if self.materials is not None:
+            check_whole("recon.materials", self.materials, 2)
+            if self.levels != "auto" and self.materials != len(self.levels):
+                raise InputError(
+                    f"recon.materials={self.materials}, but recon.levels has {len(self.levels)}. "
+                    "Give one level for each material, air included."
+                )
+        most = MOST_MATERIALS if self.iterations else 5  # Otsu's search grows exponentially
+        if self.n_materials > most:
+            raise InputError(
+                f"{self.n_materials} materials are too many; at most {most} work here."
+            )
+
+    @property
+    def n_materials(self) -> int:
+        return self.materials or (2 if self.levels == "auto" else len(self.levels))
+
+    def default_grid(self, scan: Scan) -> Grid:
+        return scan.geometry.default_grid().refined(self.upsample)
+
+    def __call__(self, scan: Scan, grid: Grid) -> Volume:
+        origin = (self, scan)
+        fineness = scan.geometry.default_grid().voxel_size[2] / grid.voxel_size[2]
+        factor = max(round(fineness), 1)
+        scan = scan.select(rows=rows_seeing(scan.geometry, grid))
+        self._check_memory(scan, grid, factor)
+        before, after = margins(scan, grid)
+        whole = grid.box(-before, grid.shape + after)  # rays cross the sample outside the grid too
+        self._check_memory(scan, whole, factor)
+
+        order, subsets = interleaved(scan.geometry.angles, self.subsets)
+        scan = scan.loaded().select(order)
+        if self.detector == "interpolate":
+            scan = upsampled(scan, factor)
+        rays = Rays(Projector(scan.geometry, whole, self.backend, self.memory), subsets)
+        start = self._start(scan, rays)
+        result = self._best_run(start, fineness) if self.iterations else start
+        if not self.iterations and self.levels == "auto":
+            result.fit_levels()  # to Otsu's labels
+
+        levels = np.array(result.levels if self.levels == "auto" else self.levels, float)
+        report = {"levels": levels.tolist()} | assess(result, start.values, factor, scan.name)
+        labels = result.labels[tuple(map(slice, before, before + grid.shape))].copy()
+        grey = levels.astype(np.float32)
+        return Volume(
+            grid, lambda a, b: grey[labels[a:b]], len(labels), labels, report, scan.name, origin
+        )
+
+    def _start(self, scan: Scan, rays: Rays) -> Segmentation:
+        """Thresholded SIRT. Given levels are counted from the lowest, which so becomes air."""
+        shape, measured = rays.projector.grid.shape, np.asarray(scan.projections)
+        everything = Voxels(rays, np.ones(shape, bool))
+        levels = np.arange(self.n_materials) if self.levels == "auto" else np.array(self.levels)
+        if levels[0] != 0:
+            measured = measured - everything.project(levels[0])
+        levels = levels - levels[0]
+        steps = progress(range(self.start_steps), "SIRT")
+        values = everything.sirt(0.0, 0.0, measured, steps, START_MOMENTUM).reshape(shape)
+        if not values.max() > 0:
+            raise InputError(
+                f"{scan.name} shows nothing denser than the lowest grey level on this grid. "
+                "Check scan.values, recon.levels and the grid."
+            )
+        thresholds = midway(levels)
+        if self.levels == "auto":
+            thresholds, levels = search_thresholds(values, rays.projector, measured, len(levels))
+        if not self.iterations:
+            thresholds = threshold_multiotsu(values.ravel(), len(levels))
+        return Segmentation(rays, measured, values, thresholds, levels)
+
+    def _best_run(self, start: Segmentation, fineness: float) -> Segmentation:
+        if self.correction != "auto":
+            return self._run(start, fineness, correct=bool(self.correction))
+        if straightened(start.measured, start.expected)[1] < WORTH_CORRECTING:
+            return self._run(start, fineness, correct=False)
+        # Walls that the start has missed can pass for beam hardening. Only trying both tells.
+        corrected = self._run(start, fineness, correct=True)
+        plain = self._run(start, fineness, correct=False, rival=corrected)
+        return plain if plain.beats(corrected) else corrected
+
+    def _run(
+        self, start: Segmentation, fineness: float, correct: bool, rival: Segmentation | None = None
+    ) -> Segmentation:
+        """Iterate until the labels settle, or fail to beat `rival` in as many iterations."""
+        state = copy.copy(start)
+        rng = np.random.default_rng(self.seed)
+        soft = min(self.soft_iterations, 2 * self.iterations // 3)
+        # Finer voxels need more: smoothing spreads like diffusion, and each voxel is noisier.
+        automatic = np.clip(fineness**3 / 400, 0.1, 8 / 9)
+        smoothing = float(automatic if self.smoothing == "auto" else self.smoothing)
+        for iteration in progress(range(self.iterations), "DART, corrected" if correct else "DART"):
+            if correct:
+                state.correct()
+            if self.levels == "auto":
+                state.fit_levels()
+            elif correct:
+                state.fit_scale()
+            free = state.boundary()
+            n_boundary = np.count_nonzero(free)
+            free |= random_voxels(free.shape, self.random, rng)
+            if iteration < soft:
+                tolerance = FIRST_TOLERANCE * (0.5 / FIRST_TOLERANCE) ** (iteration / soft)
+                free |= undecided(state.values, state.levels, tolerance)
+            steps = range(iteration * self.steps, (iteration + 1) * self.steps)
+            if state.improve(free, steps, smoothing) < SETTLED * n_boundary and iteration >= soft:
+                break
+            if rival and state.iterations == rival.iterations and not state.beats(rival):
+                break
+        return state
+
+    def _check_memory(self, scan: Scan, grid: Grid, factor: int) -> None:
+        pixels = math.prod(scan.geometry.shape)
+        if self.detector == "interpolate":
+            pixels *= factor if scan.geometry.is_2d else factor**2
+        per_voxel = 96 if scan.geometry.is_2d else 64  # in 2D each voxel also has a position
+        needed = per_voxel * grid.n_voxels + 4 * (6 + 4 * self.n_materials) * pixels
+        what = f"DART on {' x '.join(map(str, grid.shape))} voxels"
+        require(
+            needed, self.memory, what, "lower recon.upsample, or take fewer slices with scan.rows"
+        )
+
+
+def upsampled(scan: Scan, factor: int) -> Scan:
+    """The scan interpolated linearly to pixels `factor` times smaller."""
+    geometry = scan.geometry
+    size = 1 if geometry.is_2d else factor * geometry.n_rows, factor * geometry.n_columns
+    fine = F.interpolate(torch.from_numpy(scan.projections[:])[None], size, mode="bilinear")
+    return Scan(geometry.resampled(*size), fine[0].numpy(), scan.name)
+
+
+def _checked_levels(given: object) -> tuple[float, ...]:
+    levels = list(given) if isinstance(given, list | tuple | np.ndarray) else []
+    if len(levels) < 2 or not all(isinstance(x, Real) and math.isfinite(x) for x in levels):
+        raise InputError(
+            f"recon.levels={given} must be auto, or the attenuation of at least two materials in "
+            "1/mm, like [0,0.03]."
+        )
+    if np.any(np.diff(levels) <= 0):
+        raise InputError(f"recon.levels={given} must rise. List each level once, the lowest first.")
+    return tuple(map(float, levels))
+
+
+def _check_share(key: str, value: object) -> None:
+    if isinstance(value, bool) or not isinstance(value, Real) or not 0 <= float(value) <= 1:
+        raise InputError(f"{key}={value} must be a number from 0 to 1.")

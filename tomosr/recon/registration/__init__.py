@@ -1,0 +1,1 @@
+"""Finding where one scan lies within another."""

@@ -1,0 +1,1 @@
+"""One file a `phantom=` choice, and what several share."""

@@ -1,0 +1,1 @@
+"""What all methods share: the base module and DataModule, callbacks, checkpoints, tiling."""

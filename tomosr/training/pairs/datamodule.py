@@ -1,0 +1,198 @@
+"""Poor scans paired with good volumes: what NN-FDK and the post-processing networks learn from."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from tomosr.geometry import Grid, Scan, Volume
+from tomosr.recon.fdk import FDKReconstruction
+from tomosr.simulate.base import Phantom
+from tomosr.simulate.phantoms.fourshape import Fourshape
+from tomosr.support.cache import cached
+from tomosr.support.errors import InputError, check_whole
+from tomosr.support.progress import progress
+from tomosr.training.datamodule import Samples, ScanSource, as_list, open_scan, open_source
+from tomosr.training.holdout import Split, read_levels, split, working_levels
+from tomosr.training.scan_profile import describe
+
+MOST_THINNINGS = 8
+LEAST_VIEWS = 3
+
+
+@dataclass(frozen=True)
+class Example:
+    """One object. `target` holds the slices of `grid` that `levels` lists.
+
+    `scans` are for training and validation. Where a dense scan was thinned, `test_scan` has
+    views that none of them has.
+    """
+
+    scans: list[Scan]
+    test_scan: Scan
+    grid: Grid
+    levels: np.ndarray
+    target: np.ndarray
+
+
+class Reopening(Samples):
+    """Open scans do not pickle, so its cached properties are made again in another process."""
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {
+            key: value
+            for key, value in vars(self).items()
+            if not isinstance(getattr(type(self), key, None), cached_property)
+        }
+
+
+class ScanPairs(Reopening):
+    """Pairs come from dense `scans` thinned to `every` K-th view, or from `scans` and `targets`.
+
+    A target is a volume, or a scan for `recon` to reconstruct. Without scans, `phantoms` are
+    simulated, and one more for the test.
+    """
+
+    def __init__(
+        self,
+        scans: ScanSource | list[ScanSource] | None = None,
+        targets: Any = None,
+        every: int | None = None,
+        phantoms: int = 3,
+        **shared: Any,
+    ) -> None:
+        super().__init__(**shared)
+        self.scans, self.targets = as_list(scans), as_list(targets)
+        self.every, self.phantoms = 1 if every is None else every, phantoms
+        check_whole("data.every", self.every)
+        check_whole("data.phantoms", phantoms)
+        if self.targets and len(self.targets) != len(self.scans):
+            raise InputError(
+                f"data.targets names {len(self.targets)} and data.scans {len(self.scans)}. "
+                "Give one target for each scan, in the same order."
+            )
+        if self.scans and not self.targets and self.every == 1:
+            raise InputError(
+                "data.scans needs something better to learn from. Give data.every=K (2 or more) to "
+                "thin dense scans, or data.targets; with neither, use experiment=noise2inverse."
+            )
+
+    @cached_property
+    def examples(self) -> list[Example]:
+        if not self.scans:
+            return self._simulated()
+        scans = [open_scan(source) for source in self.scans]
+        thinned = [self._thinned(scan) for scan in scans]
+        describe(scans)  # refuses a bad mixture before the long work
+        targets = [open_source(each) for each in self.targets] or scans
+        grids = [_common_grid(*pair) for pair in zip(scans, targets, strict=True)]
+        examples = []
+        for (some, other), target, grid in zip(thinned, targets, grids, strict=True):
+            levels = working_levels(grid, len(scans))
+            examples.append(Example(some, other, grid, levels, self._values(target, grid, levels)))
+        return examples
+
+    @cached_property
+    def parts(self) -> Split:
+        return split([each.target for each in self.examples], self._tests_on_unseen_object)
+
+    @property
+    def scored_on(self) -> str:
+        scan = self.examples[-1].test_scan
+        if self._tests_on_unseen_object:
+            return f"{scan.name}, which training never saw"
+        return f"a part of {scan.name} that training never saw"
+
+    @property
+    def hann(self) -> FDKReconstruction:
+        """The baseline."""
+        return FDKReconstruction(
+            filter="hann", backend=self.recon.backend, memory=self.recon.memory
+        )
+
+    def scan_facts(self) -> dict[str, Any]:
+        used = sorted({part.index for part in self.parts.train})
+        return describe([self.examples[index].scans[0] for index in used])
+
+    def test_values(self, method: Callable[[Scan, Grid], Volume]) -> np.ndarray:
+        """What `method` makes of the test scan, in the test part."""
+        example = self.examples[-1]
+        levels = example.levels[self.parts.test_slices(example.target.shape)]
+        volume = method(example.test_scan, example.grid)
+        return read_levels(volume, levels)[:, self.parts.test[0].rows]
+
+    def test_part(self, volume: np.ndarray) -> np.ndarray:
+        """The same part of an array shaped like the last target."""
+        return np.asarray(volume[self.parts.test_slices(volume.shape), self.parts.test[0].rows])
+
+    @property
+    def _tests_on_unseen_object(self) -> bool:
+        return not self.scans or len(self.scans) >= 3
+
+    def _simulated(self) -> list[Example]:
+        phantom, examples = self.phantom or Fourshape(), []
+        for step in progress(range(self.phantoms + 1), "Simulating"):
+            scan, target = simulated_pair(replace(phantom, seed=phantom.seed + step), "reference")
+            levels = working_levels(target.grid, self.phantoms)
+            values = read_levels(target, levels)
+            examples.append(Example(*self._thinned(scan), target.grid, levels, values))
+        return examples
+
+    def _thinned(self, scan: Scan) -> tuple[list[Scan], Scan]:
+        """The thinnings to train on, and the one to test on."""
+        every, n_views = self.every, scan.geometry.n_views
+        if every == 1:
+            return [scan], scan
+        if n_views // every < LEAST_VIEWS:
+            raise InputError(
+                f"data.every={every} leaves fewer than {LEAST_VIEWS} of the {n_views} views of "
+                f"{scan.name}. Lower it."
+            )
+        offsets = [offset for offset in range(every) if offset != every // 2]
+        offsets = offsets[:: -(-len(offsets) // MOST_THINNINGS)]
+        *some, other = (scan.select(slice(each, None, every)) for each in (*offsets, every // 2))
+        return some, other
+
+    def _values(self, target: Scan | Volume, grid: Grid, levels: np.ndarray) -> np.ndarray:
+        def compute() -> dict[str, np.ndarray]:
+            volume = target if isinstance(target, Volume) else self.recon(target, grid)
+            return {"values": read_levels(volume, levels)}
+
+        values = cached("target", (target, self.recon, grid, levels), compute)["values"]
+        if not np.ptp(values) > 0:
+            raise InputError(f"{target.name} gives a blank target. Check that it shows the sample.")
+        return values
+
+
+def simulated_pair(phantom: Phantom, preferred: str = "truth") -> tuple[Scan, Volume]:
+    """A phantom's one scan, and its `preferred` volume or else its truth."""
+    simulation = phantom.simulate()
+    if "scan" not in simulation.scans:
+        raise InputError(
+            f"The phantom {type(phantom).__name__} is for another experiment. "
+            "Choose phantom=fourshape, phantom=defrise or phantom=noisy_foam."
+        )
+    return simulation.scans["scan"], simulation.volumes.get(preferred, simulation.volumes["truth"])
+
+
+def _common_grid(scan: Scan, target: Scan | Volume) -> Grid:
+    """A target volume's own grid, else the scan's. Refuses a target that lies elsewhere."""
+    own = scan.geometry.default_grid()
+    other = target.grid if isinstance(target, Volume) else target.geometry.default_grid()
+    axes = slice(1, None) if scan.geometry.is_2d else slice(None)
+    apart = np.abs(np.subtract(own.center, other.center)) >= (own.size + other.size) / 2
+    is_flat = other.shape[0] == 1
+    unlike = not 0.05 < other.size[2] / own.size[2] < 3 or (scan.geometry.is_2d and not is_flat)
+    if apart[axes].any() or unlike:
+        raise InputError(
+            f"{target.name} does not match {scan.name}: they cover {_place(other)} and "
+            f"{_place(own)}. Check the order of data.targets, their voxel size and position."
+        )
+    return other if isinstance(target, Volume) else own
+
+
+def _place(grid: Grid) -> str:
+    size = " x ".join(f"{each:.3g}" for each in grid.size)
+    return f"{size} mm around ({', '.join(f'{each:.3g}' for each in grid.center)})"

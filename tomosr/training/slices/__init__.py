@@ -1,0 +1,1 @@
+"""Shared by the methods that apply a 2D network slice by slice."""

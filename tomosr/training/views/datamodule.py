@@ -1,0 +1,195 @@
+"""What the view upsamplers learn from: dense scans, split for training, validation and test."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar
+
+import numpy as np
+from torch import Tensor
+
+from tomosr.geometry import Scan
+from tomosr.recon.views.sweep import Sweep
+from tomosr.simulate.base import Phantom
+from tomosr.simulate.phantoms.densely_scanned import DenselyScanned
+from tomosr.support.cache import cached
+from tomosr.support.errors import InputError, check_choice, check_whole
+from tomosr.support.memory import budget
+from tomosr.support.progress import progress
+from tomosr.training.datamodule import Sample, Samples, ScanSource, as_list, open_scan
+
+HELD_OUT = 0.1  # of each scan's gaps for validation, and as many for the test
+CONTEXT = 8  # measured views before the test's gaps
+MOST_BYTES = 10**9  # of scans to learn from; larger ones give only some of their rows
+STEP_TOLERANCE = 0.02  # angular steps this close, relatively, count as the same
+
+
+@dataclass(frozen=True)
+class Trial:
+    """Upsampling `sparse` should give `truth`. Only the new views in `gaps` were never seen."""
+
+    sparse: Scan
+    truth: Scan
+    gaps: range
+    factor: int
+
+    def new_views(self, dense: Scan) -> np.ndarray:
+        """Those views of `truth`, or of an upsampled `sparse`."""
+        views = np.arange(self.gaps.start * self.factor, self.gaps.stop * self.factor)
+        return dense.projections[views[views % self.factor > 0]]
+
+
+class DenseScans(Samples):
+    """A subclass draws samples from `training` and `validation`, which are lists of dense scans.
+
+    Each of a user's scans gives its first views to training, the next to validation and its last
+    to the test. A phantom gives other objects to each.
+    """
+
+    factors: ClassVar[tuple[int, ...]]
+    default_phantom: ClassVar[type[DenselyScanned]]
+    training_objects: ClassVar[int]
+
+    def __init__(
+        self,
+        scans: ScanSource | Sequence[ScanSource] | None,
+        every: int,
+        factor: int,
+        *,
+        phantom: Phantom | None = None,
+        **shared: Any,
+    ) -> None:
+        phantom = phantom or self.default_phantom()  # type: ignore[call-arg]
+        super().__init__(phantom=phantom, **shared)
+        check_whole("data.every", every, 2)
+        check_whole("data.factor", factor, 2)
+        check_choice("data.factor", factor, self.factors)
+        if every % factor:
+            raise InputError(
+                f"data.every={every} must be a multiple of data.factor={factor}, so that "
+                "the dense scans hold the views to be learned."
+            )
+        self.scans, self.every, self.factor = as_list(scans), every, factor
+        if not (self.scans or isinstance(phantom, DenselyScanned)):
+            raise InputError("This experiment takes phantom=pin or phantom=head, or data.scans.")
+
+    def patch_views(self) -> int:
+        """How many measured views a training sample needs."""
+        raise NotImplementedError
+
+    def some_rows(self, scan: Scan, count: int) -> list[Scan]:
+        """Windows of the detector, with about `count` rows in all."""
+        raise NotImplementedError
+
+    def scaling(self) -> dict[str, Any]:
+        """Facts by which the model scales its inputs and outputs, from `training` alone."""
+        raise NotImplementedError
+
+    def load(self) -> dict[str, Any]:
+        self.training: list[Scan] = []
+        self.validation: list[Scan] = []
+        self.test: list[Trial] = []
+        if self.scans:
+            self._split([open_scan(source) for source in self.scans])
+        else:
+            self._simulate()
+        low = min(float(scan.projections[:].min()) for scan in self.training)
+        high = max(float(scan.projections[:].max()) for scan in self.training)
+        if low == high:
+            raise InputError("The training scans are blank. Check that they show the sample.")
+        step = abs(Sweep.of(self.training[0]).step) * self.every
+        return {"factor": self.factor, "step": step, "data_range": high - low} | self.scaling()
+
+    @property
+    def scored_on(self) -> str:
+        if self.scans:
+            return "the new views in the last tenth of each scan, which training never saw"
+        return "the new views of another object, against their noise-free values"
+
+    def _simulate(self) -> None:
+        phantom = self.phantom
+        assert isinstance(phantom, DenselyScanned)
+        self._check_views("The phantom's scan", phantom.views, held_out=0)
+        seeds = range(phantom.seed + 1, phantom.seed + self.training_objects + 2)
+        others = [replace(phantom, seed=seed).scan() for seed in progress(seeds, "Simulating")]
+        self.validation, self.training = others[:1], others[1:]
+        sparse = self._thinned(phantom.scan(), 1)
+        truth = self._thinned(phantom.scan(noisy=False), self.factor)
+        gaps = min(Sweep.of(sparse).n_gaps, truth.geometry.n_views // self.factor)
+        self.test = [Trial(sparse, truth, range(gaps), self.factor)]
+
+    def _split(self, scans: list[Scan]) -> None:
+        steps = [abs(Sweep.of(scan).step) for scan in scans]
+        for scan, step in zip(scans, steps, strict=True):
+            self._check_views(scan.name, scan.geometry.n_views, self._held_out(scan))
+            if abs(step - steps[0]) > STEP_TOLERANCE * steps[0]:
+                raise InputError(
+                    f"{scans[0].name} has a step of {steps[0]:.4g} degrees and {scan.name} one of "
+                    f"{step:.4g}. One model learns one step; thin the finer scan with `views`."
+                )
+        allowed = MOST_BYTES if self.recon.memory is None else budget(self.recon.memory) // 2
+        for scan in scans:
+            n_views, n_rows, n_columns = scan.geometry.shape
+            count = max(1, allowed // (4 * len(scans) * n_views * n_columns))
+            end, held = (n_views - 1) // self.every, self._held_out(scan)
+            first, second = (end - 2 * held) * self.every, (end - held) * self.every
+            for window in map(_loaded, [scan] if count >= n_rows else self.some_rows(scan, count)):
+                self.training.append(window.select(slice(first + 1)))
+                self.validation.append(window.select(slice(first, second + 1)))
+                self.test.append(self._trial(window, range(end - held, end)))
+
+    def _trial(self, scan: Scan, gaps: range) -> Trial:
+        """These gaps, after enough measured views for any model to see what it would see."""
+        skipped = max(gaps.start - max(self.patch_views(), CONTEXT), 0)
+        scan = scan.select(slice(skipped * self.every, None))
+        sparse, truth = self._thinned(scan, 1), self._thinned(scan, self.factor)
+        return Trial(sparse, truth, range(gaps.start - skipped, gaps.stop - skipped), self.factor)
+
+    def _thinned(self, scan: Scan, per_gap: int) -> Scan:
+        return scan.select(slice(None, None, self.every // per_gap))
+
+    def _held_out(self, scan: Scan) -> int:
+        return max(1, round(HELD_OUT * ((scan.geometry.n_views - 1) // self.every)))
+
+    def _check_views(self, name: str, n_views: int, held_out: int) -> None:
+        left, needed = (n_views - 1) // self.every + 1 - 2 * held_out, self.patch_views()
+        if left < needed:
+            raise InputError(
+                f"{name} has too few views: its {n_views} at data.every={self.every} leave "
+                f"{max(left, 0)} to train on, but a patch needs {needed}. Lower data.every"
+                f"{' or data.views' if hasattr(self, 'views') else ''}, or give a denser scan."
+            )
+
+
+def _loaded(scan: Scan) -> Scan:
+    """Read a view at a time, as a few rows of a large scan may be spread over all of it."""
+
+    def read() -> dict[str, np.ndarray]:
+        projections = np.empty(scan.geometry.shape, np.float32)
+        for view in progress(range(len(projections)), "Reading"):
+            projections[view] = scan.projections[view]
+        return {"projections": projections}
+
+    lazy = not isinstance(scan.projections, np.ndarray)
+    projections = cached("dense-scan", scan, read)["projections"] if lazy else scan.projections
+    if not np.isfinite(projections).all():
+        raise InputError(f"{scan.name} holds NaN or infinity. Check its values and flat fields.")
+    return Scan(scan.geometry, np.asarray(projections, np.float32), scan.name)
+
+
+def spread(count: int, most: int) -> np.ndarray:
+    """Up to `most` of the indices below `count`, evenly spread and away from the ends."""
+    most = min(count, most)
+    return ((np.arange(most) + 0.5) * count / most).astype(int)
+
+
+def typical_error(samples: Sequence[Sample]) -> float:
+    """The baseline's root mean square error, or the rounding error if the views are all alike."""
+    errors = [each["baseline"] - each["target"] for each in samples]
+    size = np.sqrt(np.mean([np.square(each, dtype=float).mean() for each in errors]))
+    largest = max(np.abs(each["target"]).max() for each in samples)
+    return float(max(size, 1e-5 * largest)) or 1.0
+
+
+def differences(images: Tensor, axis: int) -> Tensor:
+    """Each pixel's step to the next, and 0 at the end."""
+    return images.diff(dim=axis, append=images.narrow(axis, -1, 1))

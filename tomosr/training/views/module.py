@@ -1,0 +1,135 @@
+"""What the view upsamplers share: a scan goes in, and a denser scan comes out."""
+
+import logging
+import uuid
+from collections.abc import Callable, Iterable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import torch
+from torch import nn
+
+from tomosr.geometry import Grid, Scan, Volume
+from tomosr.recon.base import Reconstruction, build_reconstruction
+from tomosr.recon.views.sweep import Sweep, filled
+from tomosr.support.errors import InputError
+from tomosr.support.memory import Memory, budget
+from tomosr.training.comparison import Comparison
+from tomosr.training.module import Method
+from tomosr.training.views.datamodule import STEP_TOLERANCE, Trial
+from tomosr.training.views.store import ViewStore
+
+log = logging.getLogger(__name__)
+
+MOST_BLOCK_BYTES = 200 * 10**6
+BYTES_PER_PIXEL = 80  # of a block, for its copies, features and results
+TEST_ROWS = 128  # the most that `compare` scores, so that it takes seconds
+
+
+class ViewUpsampler(Method):
+    """A subclass fills in `block`, `predict_views` and `baselines`.
+
+    Its facts include `factor`, and `step`: the degrees between the views that it learned from.
+    """
+
+    def stages(self) -> list[int]:
+        """The factors that are applied in turn."""
+        return [self.facts["factor"]]
+
+    def block(self, scan: Scan, pixels: int) -> tuple[int, int]:
+        """How many (gaps, rows) to predict in one call, for about this many measured pixels."""
+        raise NotImplementedError
+
+    def predict_views(
+        self, stage: int, scan: Scan, gaps: range, rows: slice, memory: int
+    ) -> np.ndarray:
+        """The new views of these gaps, as (gap, new view, row, column)."""
+        raise NotImplementedError
+
+    def baselines(self, data: Any) -> dict[str, Callable[[Scan], Scan]]:
+        """The classical upsamplers to compare with, the one to beat first."""
+        raise NotImplementedError
+
+    def check_scan(self, scan: Scan) -> None:
+        """Refuse a scan that the model cannot upsample."""
+
+    def upsample(self, scan: Scan, memory: Memory = None) -> Scan:
+        """`scan` with its gaps filled. Refusals come at once; views are predicted on demand."""
+        if not isinstance(scan, Scan):
+            raise InputError(f"A {self.name} model fills in views, so it needs a scan as input.")
+        step, trained = abs(Sweep.of(scan).step), self.facts["step"]
+        self.check_scan(scan)
+        if abs(step - trained) > STEP_TOLERANCE * trained:
+            log.warning(
+                "%s has an angular step of %.4g degrees, but the model was trained on a step of "
+                "%.4g degrees. Expect less gain; train with a data.every that matches the scan.",
+                *(scan.name, step, trained),
+            )
+        for stage in range(len(self.stages())):
+            scan = self._apply_stage(stage, scan, budget(memory) // len(self.stages()))
+        return scan
+
+    def reconstruct(self, scan: Scan, dense: Scan, grid: Grid, recon: Reconstruction) -> Volume:
+        """FDK of `dense`. An iterative `recon` starts from that, and fits the measured views."""
+        if not hasattr(recon, "start"):
+            return recon(dense, grid)
+        if recon.start is not None:
+            raise InputError(
+                "recon.start would replace the upsampled scan's FDK, and leave the model unused. "
+                "Leave it out, or use `tomosr reconstruct`."
+            )
+        fdk = build_reconstruction(backend=recon.backend, memory=recon.memory)
+        changes: dict[str, Any] = {"start": fdk(dense, grid)}
+        return replace(recon, **changes)(scan, grid)
+
+    def improve(self, source: Scan, grid: Grid, recon: Reconstruction) -> Volume:
+        return self.reconstruct(source, self.upsample(source, recon.memory), grid, recon)
+
+    def compare(self, data: Any) -> Comparison:
+        """Scores the new views themselves, as one image for each detector row (view, column)."""
+        trials = [_middle_rows(each, TEST_ROWS // len(data.test)) for each in data.test]
+        width = min(each.sparse.geometry.n_columns for each in trials)
+        height = min(each.sparse.geometry.n_rows for each in trials)
+
+        def stacked(scans: Iterable[Scan]) -> np.ndarray:
+            views = [each.new_views(scan) for each, scan in zip(trials, scans, strict=True)]
+            return np.concatenate([each[:, :height, :width] for each in views]).swapaxes(0, 1)
+
+        upsamplers = self.baselines(data) | {"learned": self.upsample}
+        results = {
+            name: stacked(upsample(each.sparse) for each in trials)
+            for name, upsample in upsamplers.items()
+        }
+        truth, learned = stacked(each.truth for each in trials), results.pop("learned")
+        return Comparison(truth, learned, results, data.scored_on)
+
+    def _apply_stage(self, stage: int, scan: Scan, memory: int) -> Scan:
+        @torch.inference_mode()
+        def predict(gaps: range, rows: slice) -> np.ndarray:
+            return self.eval().predict_views(stage, scan, gaps, rows, memory)
+
+        factor = self.stages()[stage]
+        pixels = min(memory // 4, MOST_BLOCK_BYTES) // BYTES_PER_PIXEL
+        shape = (Sweep.of(scan).n_gaps, factor - 1, *scan.geometry.shape[1:])
+        store = ViewStore(predict, shape, self.block(scan, pixels), memory // 4)
+        return filled(scan, factor, store.read, uuid.uuid4().hex)
+
+
+def convolutions(network: nn.Module) -> list[nn.Conv2d]:
+    return [layer for layer in network.modules() if isinstance(layer, nn.Conv2d)]
+
+
+def start_at_zero(network: nn.Module) -> None:
+    """So that an untrained correction leaves the classical interpolation as it is."""
+    for layer in convolutions(network)[-1:]:
+        for parameter in layer.parameters():
+            nn.init.zeros_(parameter)
+
+
+def _middle_rows(trial: Trial, count: int) -> Trial:
+    n_rows, count = trial.sparse.geometry.n_rows, max(count, 16)
+    rows = slice(max(n_rows - count, 0) // 2, (n_rows + count) // 2)
+    return replace(
+        trial, sparse=trial.sparse.select(rows=rows), truth=trial.truth.select(rows=rows)
+    )
