@@ -17,7 +17,7 @@ from tomosr.networks.msd import matmul
 from tomosr.networks.msd.layout import TAPS, dilation
 from tomosr.networks.msd.network import MSD
 from tomosr.networks.precision import has_bfloat16, run_network
-from tomosr.networks.subpixel import SubPixel, pared
+from tomosr.networks.subpixel import SubPixel, trimmed
 from tomosr.networks.udnn import UDNN
 from tomosr.networks.unet import UNet
 
@@ -124,7 +124,7 @@ def filling_rows(batch, size):
 
 def sharpening(batch, size):
     fine = blobs(batch, *[4 * size] * 3)
-    return F.avg_pool3d(fine, 4), pared(fine, [4 * each for each in SubPixel().margin])
+    return F.avg_pool3d(fine, 4), trimmed(fine, [4 * each for each in SubPixel().margin])
 
 
 # The network, its task, and the (batch, size) for timing and for training.

@@ -3,7 +3,7 @@ import pytest
 import torch
 import torch.nn.functional as F
 
-from tomosr.networks.subpixel import SubPixel, pared
+from tomosr.networks.subpixel import SubPixel, trimmed
 from tomosr.support.errors import InputError
 
 
@@ -28,7 +28,7 @@ def test_a_voxel_depends_on_exactly_its_reach(flat):
     for parameter in network.parameters():
         torch.nn.init.normal_(parameter, std=0.2)
     volumes = torch.randn(1, 2, 9, 9, 9, requires_grad=True)
-    pared(network(volumes), (4 if flat else 2, 2, 2)).sum().backward()
+    trimmed(network(volumes), (4 if flat else 2, 2, 2)).sum().backward()
     seen = volumes.grad[0].abs().sum(0).nonzero()
     assert (4 - seen.amin(0)).tolist() == (seen.amax(0) - 4).tolist() == list(network.margin)
 
@@ -41,7 +41,7 @@ def test_full_bends_stop_the_result_at_the_neighbours_extremes(side):
     network.bends.data.fill_(0.25)
     volumes = torch.randn(1, 1, 7, 7, 7)
     extremes = side * F.max_pool3d(side * volumes, 3, 1)
-    expected = pared(F.interpolate(extremes, scale_factor=2, mode="trilinear"), (2, 2, 2))
+    expected = trimmed(F.interpolate(extremes, scale_factor=2, mode="trilinear"), (2, 2, 2))
     torch.testing.assert_close(network(volumes), expected, atol=1e-4, rtol=0)
 
 

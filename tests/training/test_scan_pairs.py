@@ -65,7 +65,7 @@ def test_the_test_has_views_that_training_lacks(every):
 
 @pytest.mark.parametrize("most_voxels", [2**26, 1])
 def test_samples_are_unique_voxels_of_full_reconstructions(most_voxels, monkeypatch):
-    monkeypatch.setattr(holdout, "MOST_VOXELS", most_voxels)
+    monkeypatch.setattr(holdout, "MAX_VOXELS", most_voxels)
     scan = scan_of(views=10, n_rows=40)
     grid = scan.geometry.default_grid()
     numbers = np.arange(grid.n_voxels, dtype=np.float32).reshape(grid.shape)

@@ -15,12 +15,12 @@ from pytorch_lightning.utilities.exceptions import MisconfigurationException, SI
 
 from tomosr.cli.config import Config, build
 from tomosr.cli.main import as_a_program
-from tomosr.cli.ranks import config_from_parent, find_team, memory_share
+from tomosr.cli.ranks import config_from_parent, find_process_group, memory_share
 from tomosr.cli.tensorboard import RunLogger
 from tomosr.recon.base import build_reconstruction
 from tomosr.support.errors import InputError, check_choice, check_whole
 from tomosr.support.names import check_keys, look_up
-from tomosr.support.ranks import Team
+from tomosr.support.ranks import ProcessGroup
 from tomosr.training.callbacks import CheckpointFiles, Keeper, ProgressLine
 from tomosr.training.checkpoint import METHODS
 from tomosr.training.datamodule import Samples
@@ -29,7 +29,7 @@ from tomosr.training.module import Method
 
 def assemble(config: Config) -> tuple[Method, Samples]:
     """The model and its DataModule, checked against each other; nothing is read yet."""
-    memory = memory_share(config["memory"], find_team())
+    memory = memory_share(config["memory"], find_process_group())
     data = build(
         "data",
         config["data"],
@@ -70,14 +70,14 @@ def check_trainer(settings: Config) -> int:
     return devices
 
 
-def fit(model: Method, data: Samples, config: Config, team: Team) -> None:
+def fit(model: Method, data: Samples, config: Config, group: ProcessGroup) -> None:
     folder = Path(config["output"])
     last = folder / "last.ckpt"
     resuming = config["resume"] and last.exists()
     torch.manual_seed(config["seed"])
     with warnings.catch_warnings():
         _quieten_lightning()
-        trainer = _trainer(config, team, Keeper(folder, config["trainer"]["patience"], resuming))
+        trainer = _trainer(config, group, Keeper(folder, config["trainer"]["patience"], resuming))
         try:
             trainer.fit(model, datamodule=data, ckpt_path=last if resuming else None)
         except SIGTERMException as error:
@@ -87,21 +87,21 @@ def fit(model: Method, data: Samples, config: Config, team: Team) -> None:
         except torch.OutOfMemoryError as error:
             raise InputError("The GPU is out of memory. Lower data.batch_size.") from error
         finally:
-            if team.size > 1 and torch.distributed.is_initialized():
+            if group.world_size > 1 and torch.distributed.is_initialized():
                 torch.distributed.destroy_process_group()
 
 
-def _trainer(config: Config, team: Team, keeper: Keeper) -> Trainer:
+def _trainer(config: Config, group: ProcessGroup, keeper: Keeper) -> Trainer:
     settings = {key: value for key, value in config["trainer"].items() if value is not None}
     settings.pop("patience", None)
     settings["max_time"] = _duration(settings.get("max_time"))
     if settings["accelerator"] == "auto":  # Apple's GPU lacks operations that the methods use
         settings["accelerator"] = "cuda" if torch.cuda.is_available() else "cpu"
-    if team.size > 1:
+    if group.world_size > 1:
         settings["strategy"] = "ddp_find_unused_parameters_true"
-        settings["num_nodes"] = team.size // team.local_size
+        settings["num_nodes"] = group.world_size // group.local_world_size
         if not isinstance(settings["devices"], list):
-            settings["devices"] = team.local_size
+            settings["devices"] = group.local_world_size
     elif settings.get("num_nodes", 1) > 1:
         raise InputError("trainer.num_nodes above 1 needs torchrun or srun to start the processes.")
     defaults = {
@@ -157,4 +157,4 @@ def _quieten_lightning() -> None:
 if __name__ == "__main__":
     with as_a_program():
         own_config = config_from_parent()
-        fit(*assemble(own_config), own_config, find_team())
+        fit(*assemble(own_config), own_config, find_process_group())

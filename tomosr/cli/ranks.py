@@ -20,20 +20,20 @@ import torch.distributed as dist
 from tomosr.cli.config import Config
 from tomosr.support.errors import InputError
 from tomosr.support.memory import Memory, budget
-from tomosr.support.ranks import ALONE, Team
+from tomosr.support.ranks import SINGLE_PROCESS, ProcessGroup
 
 
-def find_team() -> Team:
+def find_process_group() -> ProcessGroup:
     """This process's place, as torchrun or srun states it in the environment."""
     env = os.environ
     if _under_srun():
         _speak_as_torchrun()
     if "WORLD_SIZE" not in env or "RANK" not in env:
-        return ALONE
+        return SINGLE_PROCESS
     rank, size = int(env["RANK"]), int(env["WORLD_SIZE"])
     if rank:
         logging.getLogger("tomosr").setLevel(logging.ERROR)  # or all is said once for each rank
-    return Team(
+    return ProcessGroup(
         rank, size, int(env.get("LOCAL_RANK", rank)), int(env.get("LOCAL_WORLD_SIZE", size))
     )
 
@@ -63,28 +63,34 @@ def _speak_as_torchrun() -> None:
     )
 
 
-def memory_share(memory: Memory, team: Team) -> Memory:
+def memory_share(memory: Memory, group: ProcessGroup) -> Memory:
     """Ranks on one machine divide the default budget; a stated one is each rank's."""
-    return budget() // team.local_size if memory is None and team.local_size > 1 else memory
+    return (
+        budget() // group.local_world_size
+        if memory is None and group.local_world_size > 1
+        else memory
+    )
 
 
 @contextmanager
-def joined_team() -> Iterator[Team]:
-    """The team, connected so that its members can wait for one another."""
-    team = find_team()
+def connected_process_group() -> Iterator[ProcessGroup]:
+    """The group, connected so that its members can wait for one another."""
+    group = find_process_group()
     if torch.cuda.is_available():
-        torch.cuda.set_device(team.local_rank % torch.cuda.device_count())
-    if team.size == 1:
-        yield team
+        torch.cuda.set_device(group.local_rank % torch.cuda.device_count())
+    if group.world_size == 1:
+        yield group
         return
-    dist.init_process_group("gloo", rank=team.rank, world_size=team.size, timeout=timedelta(days=2))
+    dist.init_process_group(
+        "gloo", rank=group.rank, world_size=group.world_size, timeout=timedelta(days=2)
+    )
     try:
-        yield replace(team, wait_for_all=_wait_for_all)
+        yield replace(group, barrier=_barrier)
     finally:
         dist.destroy_process_group()
 
 
-def _wait_for_all() -> None:
+def _barrier() -> None:
     try:
         dist.barrier()
     except RuntimeError as error:

@@ -58,7 +58,7 @@ class SubPixel(Network):
         features = self.first(volumes)
         for layer in self.body:
             wider = features.relu()  # by one voxel, which interpolating the knees uses up
-            features = layer(wider) + pared(features, [min(each, 1) for each in self.margin])
+            features = layer(wider) + trimmed(features, [min(each, 1) for each in self.margin])
         blocks = self.emit(self.widen(features.movedim(1, -1)).relu_())
         knees = self.knees(wider.movedim(1, -1)).movedim(-1, 1)
         with torch.autocast(volumes.device.type, enabled=False):
@@ -72,7 +72,7 @@ class SubPixel(Network):
 
     def _near(self, volumes: Tensor) -> Tensor:
         """The voxels of the result, and two more at each end."""
-        return pared(volumes, [max(each - CUBIC, 0) for each in self.margin]).contiguous()
+        return trimmed(volumes, [max(each - CUBIC, 0) for each in self.margin]).contiguous()
 
     def _shuffled(self, blocks: Tensor) -> Tensor:
         batch, *shape, _ = blocks.shape
@@ -112,7 +112,7 @@ class SubPixel(Network):
             )
 
 
-def pared(volumes: Tensor, margin: Sequence[int]) -> Tensor:
+def trimmed(volumes: Tensor, margin: Sequence[int]) -> Tensor:
     """Less `margin` voxels at each end of the last three axes."""
     z, y, x = (slice(each, -each or None) for each in margin)
     return volumes[..., z, y, x]

@@ -19,10 +19,10 @@ from tomosr.support.errors import InputError
 
 log = logging.getLogger(__name__)
 
-_LEAST_ROWS_FOR_ROLL = 8
+_MIN_ROWS_FOR_ROLL = 8
 _LARGEST_ROLL = 10
 _STEPS = 12
-_LEAST_OVERLAP = 0.01  # of the most detail that any centre would compare
+_MIN_OVERLAP = 0.01  # of the most detail that any centre would compare
 
 
 @dataclass(frozen=True)
@@ -41,7 +41,7 @@ class Fit:
 def calibrated(scan: Scan, center: bool, roll: bool) -> Scan:
     """`scan` with its centre, its roll or both replaced by those that its projections show."""
     geometry = scan.geometry
-    if roll and geometry.n_rows < _LEAST_ROWS_FOR_ROLL:
+    if roll and geometry.n_rows < _MIN_ROWS_FOR_ROLL:
         if not geometry.is_2d:
             log.warning("%s has too few rows for roll=auto; roll stays 0.", scan.name)
         roll = False
@@ -122,7 +122,7 @@ def _search(rays: Opposites) -> Fit:
     agreement = -2 * mirrored_sums(one, other)  # a mirror image slopes the other way
     energy = mirrored_sums(one**2, other_mask) + mirrored_sums(one_mask, other**2)
     # A sliver of overlap, or one that holds only air, must not win by chance.
-    floor = _LEAST_OVERLAP * energy.sum(1).max() + 1e-30
+    floor = _MIN_OVERLAP * energy.sum(1).max() + 1e-30
 
     rolls = _candidate_rolls(rays)
     twice, rows = np.arange(2 * width - 1)[:, None], np.arange(agreement.shape[1])
@@ -146,7 +146,7 @@ def _search(rays: Opposites) -> Fit:
 
 def _candidate_rolls(rays: Opposites) -> np.ndarray:
     stated = upright_roll(rays.geometry)
-    if rays.geometry.n_rows < _LEAST_ROWS_FOR_ROLL:
+    if rays.geometry.n_rows < _MIN_ROWS_FOR_ROLL:
         return np.array([stated])
     step = np.degrees(rays.blur * rays.cell[1] / rays.geometry.n_rows)
     count = min(int(_LARGEST_ROLL / step), 50)
@@ -197,7 +197,7 @@ def _gauss_newton(rays: Opposites, fit: Fit) -> tuple[np.ndarray, np.ndarray, fl
     sums = [_normal_equations(rays, offsets, *part) for part in parts]
     matrix = np.sum([each[0] for each in sums], axis=0)
     shares = np.concatenate([each[1] for each in sums])
-    free = 2 if rays.geometry.n_rows >= _LEAST_ROWS_FOR_ROLL else 1
+    free = 2 if rays.geometry.n_rows >= _MIN_ROWS_FOR_ROLL else 1
     if free == 2 and np.linalg.eigvalsh(matrix)[0] <= 0:
         free = 1
     if not matrix[0, 0] > 0:
@@ -246,7 +246,7 @@ def _normal_equations(
 def _derivatives(rays: Opposites, offsets: np.ndarray, side: np.ndarray) -> list[np.ndarray]:
     """How one side changes with center and with roll; the other side changes the opposite way."""
     along = np.gradient(side, axis=0) / np.float32(rays.cell[1])
-    if rays.geometry.n_rows < _LEAST_ROWS_FOR_ROLL:
+    if rays.geometry.n_rows < _MIN_ROWS_FOR_ROLL:
         return [along, 0 * along]
     aspect = rays.geometry.pixel[1] / rays.geometry.pixel[0]
     sideways = np.radians(rays.heights() / aspect).astype(np.float32)[:, None]

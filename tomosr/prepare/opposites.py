@@ -17,8 +17,8 @@ from tomosr.support.progress import progress
 
 _VIEWS, _ROWS, _COLUMNS = 180, 64, 768  # at most; larger scans are thinned and binned
 _DIRECTIONS = 60
-_LEAST_VIEWS_A_TURN = 20
-_LEAST_RANGE = 165
+_MIN_VIEWS_A_TURN = 20
+_MIN_RANGE = 165
 
 
 @dataclass(frozen=True)
@@ -146,7 +146,7 @@ def _choose_views(geometry: Geometry, name: str) -> tuple[np.ndarray, np.ndarray
     """Views in order of angle, those angles, their usual step, and the reach past their ends."""
     # A sample may change from one turn to the next, so only the first counts.
     first_turn = np.flatnonzero(np.abs(geometry.angles - geometry.angles[0]) < 360)
-    if len(first_turn) < _LEAST_VIEWS_A_TURN:  # interlaced turns, such as by the golden angle
+    if len(first_turn) < _MIN_VIEWS_A_TURN:  # interlaced turns, such as by the golden angle
         first_turn = np.arange(geometry.n_views)
     angles, kept = np.unique(np.round(geometry.angles[first_turn] % 360, 3) % 360, True)
     start = np.diff(angles, prepend=angles[-1] - 360).argmax()
@@ -154,7 +154,7 @@ def _choose_views(geometry: Geometry, name: str) -> tuple[np.ndarray, np.ndarray
     angles = angles[0] + (angles - angles[0]) % 360
     span, fan = angles[-1] - angles[0], 2 * float(_fan(geometry, geometry.n_columns / 2))
     step = span / max(len(angles) - 1, 1)
-    if len(angles) < 4 or span + step + fan / 2 < _LEAST_RANGE:
+    if len(angles) < 4 or span + step + fan / 2 < _MIN_RANGE:
         raise InputError(
             f"Finding the axis needs about half a turn, but the {len(angles)} views of {name} span "
             f"{span:.4g} degrees. Check angles, or give center and roll as numbers."

@@ -9,8 +9,8 @@ import numpy as np
 from tomosr.geometry import Grid, Volume
 from tomosr.support.errors import InputError
 
-MOST_VOXELS = 2**26  # of all volumes together; one takes at most a quarter
-MOST_TEST_VOXELS = 2**22
+MAX_VOXELS = 2**26  # of all volumes together; one takes at most a quarter
+MAX_TEST_VOXELS = 2**22
 # Bands across the object: t is for the test, v for validation, and a dot for training. Slices are
 # held out in two places. A volume of few slices is cut along y, and keeps wide strips to train on.
 _BANDS_ALONG = ("...v..t...v..t..", "....ttvv........")
@@ -40,7 +40,7 @@ class Split:
     def test_slices(self, shape: Sequence[int]) -> np.ndarray:
         """The middle ones of the test's slices, few enough to score in seconds."""
         slices = np.concatenate([np.arange(shape[0])[part.slices] for part in self.test])
-        spare = max(len(slices) - max(MOST_TEST_VOXELS // (shape[1] * shape[2]), 1), 0)
+        spare = max(len(slices) - max(MAX_TEST_VOXELS // (shape[1] * shape[2]), 1), 0)
         return slices[spare // 2 : len(slices) - (spare + 1) // 2]
 
 
@@ -66,7 +66,7 @@ def split(volumes: Sequence[np.ndarray], test_on_last: bool) -> Split:
 def working_levels(grid: Grid, n_volumes: int) -> np.ndarray:
     """The slices to learn from: all of a small volume, and five spread slabs of a large one."""
     depth, height, width = grid.shape
-    thickness = max(MOST_VOXELS // max(n_volumes, 4) // (5 * height * width), 4)
+    thickness = max(MAX_VOXELS // max(n_volumes, 4) // (5 * height * width), 4)
     if depth <= 6 * thickness:
         return np.arange(depth)
     starts = np.arange(1, 6) * depth // 6 - thickness // 2

@@ -11,7 +11,7 @@ from torch import Tensor, nn
 from tomosr.networks.base import trait
 from tomosr.support.memory import Memory, budget
 
-MOST_TILE_BYTES = 500 * 10**6
+MAX_TILE_BYTES = 500 * 10**6
 
 
 @torch.inference_mode()
@@ -34,7 +34,7 @@ def predict_tiled(
     scales = [scale] * len(shape) if isinstance(scale, int) else scale
     windows = [*keep, *[slice(None)] * (len(shape) - len(keep))]
     wanted = [range(size)[window] for size, window in zip(shape, windows, strict=True)]
-    pixels = min(budget(memory) // 4, MOST_TILE_BYTES) // (4 * trait(network, "floats_per_pixel"))
+    pixels = min(budget(memory) // 4, MAX_TILE_BYTES) // (4 * trait(network, "floats_per_pixel"))
     device = next(network.parameters()).device
 
     result = None

@@ -7,7 +7,7 @@ import pytest
 from tomosr.geometry import Grid, Scan, Volume
 from tomosr.methods.roi.datamodule import SlabDataModule
 from tomosr.methods.roi.slab_samples import at_cell_centers
-from tomosr.networks.subpixel import pared
+from tomosr.networks.subpixel import trimmed
 from tomosr.simulate.phantoms.foam import Foam
 from tomosr.support.errors import InputError
 from tomosr.training.slices.slab_pairs import SlabPair
@@ -32,7 +32,7 @@ def test_blocks_stay_aligned_in_every_orientation(depth):
     data, rng, orientations = ramps(depth), np.random.default_rng(0), set()
     for _ in range(700):
         sample = data.draw(rng)
-        coarse = pared(sample["input"][1], (4 * (depth > 1), 4, 4))
+        coarse = trimmed(sample["input"][1], (4 * (depth > 1), 4, 4))
         centers = at_cell_centers(sample["target"][0], data.facts["factors"])
         np.testing.assert_allclose(centers, coarse, atol=0.1)
         slopes = np.array([np.diff(coarse, axis=a).mean() for a in range(depth == 1, 3)])

@@ -9,7 +9,7 @@ import torch
 
 from tomosr.cli.config import Config, what_matters
 from tomosr.cli.outputs import announce, claim
-from tomosr.cli.ranks import joined_team, memory_share
+from tomosr.cli.ranks import connected_process_group, memory_share
 from tomosr.geometry import Scan, Volume
 from tomosr.io.scans.read import read_scan, read_scans
 from tomosr.io.scans.scan_file import write_scan
@@ -19,7 +19,7 @@ from tomosr.io.volumes.write import check_replaceable, write_volume
 from tomosr.recon.base import Reconstruction, build_reconstruction
 from tomosr.support.cache import digest
 from tomosr.support.errors import InputError, check_choice
-from tomosr.support.ranks import Team
+from tomosr.support.ranks import ProcessGroup
 from tomosr.training.checkpoint import load
 from tomosr.training.module import Method
 from tomosr.training.views.module import ViewUpsampler
@@ -35,12 +35,12 @@ def predict(config: Config) -> None:
     for path in filter(None, dense_scans):
         claim(path, config)
 
-    with joined_team() as team:
+    with connected_process_group() as group:
         model.to(_device(config["device"]))
         settings = config["recon"]
         if "name" not in settings:
             settings = model.facts["recon"] | settings
-        memory = memory_share(config["memory"], team)
+        memory = memory_share(config["memory"], group)
         recon = build_reconstruction(settings, config["backend"], memory)
         weights = [each.cpu().numpy() for each in model.state_dict().values()]
         common = digest(what_matters(config), weights)  # once, however long the series
@@ -49,10 +49,10 @@ def predict(config: Config) -> None:
         ):
             if not wanted:
                 continue
-            volume = _improve(model, source, recon, dense, config, team)
+            volume = _improve(model, source, recon, dense, config, group)
             job = (common, source)
-            write_volume(output, volume, config, job=job, resume=config["resume"], team=team)
-            if team.leads:
+            write_volume(output, volume, config, job=job, resume=config["resume"], group=group)
+            if group.is_global_zero:
                 announce(output, volume.grid, volume.report)
 
 
@@ -62,15 +62,15 @@ def _improve(
     recon: Reconstruction,
     dense: Path | None,
     config: Config,
-    team: Team,
+    group: ProcessGroup,
 ) -> Volume:
     grid = model.default_grid(source).amended(**config["grid"])
     if dense is None:
         return model.improve(source, grid, recon)
     assert isinstance(model, ViewUpsampler)
-    if team.leads:
+    if group.is_global_zero:
         write_scan(dense, model.upsample(source, recon.memory), config)
-    team.wait_for_all()
+    group.barrier()
     return model.reconstruct(source, read_scan(dense), grid, recon)
 
 

@@ -4,7 +4,7 @@ from pathlib import Path
 
 from tomosr.cli.config import Config, what_matters
 from tomosr.cli.outputs import announce, claim
-from tomosr.cli.ranks import joined_team, memory_share
+from tomosr.cli.ranks import connected_process_group, memory_share
 from tomosr.io.scans.read import read_scan
 from tomosr.io.volumes.write import check_replaceable, write_volume
 from tomosr.recon.base import build_reconstruction
@@ -15,8 +15,8 @@ def reconstruct(config: Config) -> None:
     check_replaceable(output)
     if not claim(output, config):
         return
-    with joined_team() as team:
-        memory = memory_share(config["memory"], team)
+    with connected_process_group() as group:
+        memory = memory_share(config["memory"], group)
         recon = build_reconstruction(config["recon"], config["backend"], memory)
         scan = read_scan(config["input"], **config["scan"])
         job = (what_matters(config), scan)
@@ -26,6 +26,6 @@ def reconstruct(config: Config) -> None:
 
             scan = interpolate_views(scan, **config["upsample"])
         volume = recon(scan, grid)
-        write_volume(output, volume, config, job=job, resume=config["resume"], team=team)
-        if team.leads:
+        write_volume(output, volume, config, job=job, resume=config["resume"], group=group)
+        if group.is_global_zero:
             announce(output, grid, volume.report)

@@ -15,7 +15,7 @@ from tomosr.cli.config import Config, what_matters
 from tomosr.cli.fit import assemble, check_trainer, fit
 from tomosr.cli.outputs import METRICS_FORMAT, table, to_json, write_text
 from tomosr.cli.picture import save_comparison
-from tomosr.cli.ranks import find_team, run_on_ranks
+from tomosr.cli.ranks import find_process_group, run_on_ranks
 from tomosr.cli.tensorboard import log_test_scores
 from tomosr.support.errors import InputError
 from tomosr.training.checkpoint import load, read_checkpoint
@@ -26,7 +26,7 @@ log = logging.getLogger(__name__)
 
 def train(config: Config) -> float | None:
     """Returns what a sweeper should minimise: the held-out MSE over the baseline's."""
-    team, folder = find_team(), Path(config["output"])
+    group, folder = find_process_group(), Path(config["output"])
     devices = check_trainer(config["trainer"])
     model, data = assemble(config)
     if _is_finished(folder, config):
@@ -36,11 +36,11 @@ def train(config: Config) -> float | None:
         log.info("Preparing the training data.")
         data.setup()
         try:
-            if team.size == 1 and devices > 1:
+            if group.world_size == 1 and devices > 1:
                 run_on_ranks("tomosr.cli.fit", config, devices)
             else:
-                fit(model, data, config, team)
-            if not team.leads:
+                fit(model, data, config, group)
+            if not group.is_global_zero:
                 return None
             metrics = _score(folder, data, config)
         except KeyboardInterrupt as interrupt:

@@ -22,7 +22,7 @@ from tomosr.support.errors import InputError
 from tomosr.support.files import check_room, move_into_place, remove, replacing, system_errors
 from tomosr.support.prefetch import prefetched
 from tomosr.support.progress import progress
-from tomosr.support.ranks import ALONE, Team
+from tomosr.support.ranks import SINGLE_PROCESS, ProcessGroup
 
 log = logging.getLogger(__name__)
 
@@ -34,9 +34,9 @@ def write_volume(
     *,
     job: Any = None,
     resume: bool = False,
-    team: Team = ALONE,
+    group: ProcessGroup = SINGLE_PROCESS,
 ) -> None:
-    """Write in the format that the suffix names; every member of `team` must call this.
+    """Write in the format that the suffix names; every member of `group` must call this.
 
     `job` is whatever determines the content: `resume` keeps only slices of the same job.
     """
@@ -47,13 +47,13 @@ def write_volume(
     resuming = resume and finished.exists()
     try:
         with system_errors(path):
-            team.wait_for_all()
-            if team.leads and not resuming:
+            group.barrier()
+            if group.is_global_zero and not resuming:
                 _begin(path, file, finished, resume)
-            team.wait_for_all()
-            _write_share(file, volume, finished, team)
-            team.wait_for_all()
-            if team.leads:
+            group.barrier()
+            _write_share(file, volume, finished, group)
+            group.barrier()
+            if group.is_global_zero:
                 _finish(path, file, volume)
                 remove(work)
     except BaseException as error:
@@ -95,8 +95,8 @@ def _begin(path: Path, file: VolumeFile, finished: Path, resume: bool) -> None:
     finished.write_bytes(bytes(file.grid.shape[0]))
 
 
-def _write_share(file: VolumeFile, volume: Volume, finished: Path, team: Team) -> None:
-    done, share = finished.read_bytes(), team.share(volume.grid.shape[0])
+def _write_share(file: VolumeFile, volume: Volume, finished: Path, group: ProcessGroup) -> None:
+    done, share = finished.read_bytes(), group.share(volume.grid.shape[0])
     spans = []
     for is_done, run in groupby(share, done.__getitem__):
         if not is_done:
@@ -107,7 +107,9 @@ def _write_share(file: VolumeFile, volume: Volume, finished: Path, team: Team) -
     if kept:
         log.info("Resuming: %d of %d slices are finished.", kept, len(share))
     slabs = prefetched(lambda span: volume.read(*span), spans)
-    with progress(None, "Slices", total=len(share), initial=kept, disable=not team.leads) as bar:
+    with progress(
+        None, "Slices", total=len(share), initial=kept, disable=not group.is_global_zero
+    ) as bar:
         for start, stop in spans:
             file.write(start, next(slabs))
             with finished.open("r+b") as marks:

@@ -10,10 +10,10 @@ from torch.nn.utils import parameters_to_vector
 
 FIRST_DAMPING = 1e5
 DAMPING_FACTOR = 10
-MOST_DAMPING = 1e20
-MOST_REJECTIONS = 100
-LEAST_GRADIENT = 1e-8
-LEAST_GAIN, MOST_SLOW_STEPS = 1e-3, 20  # so many steps together must lower the error by this share
+MAX_DAMPING = 1e20
+MAX_REJECTIONS = 100
+MIN_GRADIENT = 1e-8
+MIN_GAIN, MAX_SLOW_STEPS = 1e-3, 20  # so many steps together must lower the error by this share
 
 
 class LeastSquares(Protocol):
@@ -44,11 +44,11 @@ class LevenbergMarquardt(torch.optim.Optimizer):
         group = self.param_groups[0]
         start, error = parameters_to_vector(group["params"]), problem.squared_error()
         curvature, gradient = problem.normal_equations()
-        if gradient.norm() < LEAST_GRADIENT:
+        if gradient.norm() < MIN_GRADIENT:
             self.finished = "the gradient has vanished"
             return error
         identity = torch.eye(len(start)).to(curvature)
-        for rejections in range(MOST_REJECTIONS):
+        for rejections in range(MAX_REJECTIONS):
             factor, failed = torch.linalg.cholesky_ex(curvature + group["damping"] * identity)
             if not failed:
                 self._assign(
@@ -58,7 +58,7 @@ class LevenbergMarquardt(torch.optim.Optimizer):
                     group["damping"] /= 1 if rejections else DAMPING_FACTOR
                     self._note_progress(lower)
                     return lower
-            if group["damping"] >= MOST_DAMPING:
+            if group["damping"] >= MAX_DAMPING:
                 break
             group["damping"] *= DAMPING_FACTOR
         self._assign(start)
@@ -68,9 +68,9 @@ class LevenbergMarquardt(torch.optim.Optimizer):
     def _note_progress(self, error: float) -> None:
         group = self.param_groups[0]
         group["slow_steps"] += 1
-        if error < (1 - LEAST_GAIN) * group["mark"]:
+        if error < (1 - MIN_GAIN) * group["mark"]:
             group |= {"mark": error, "slow_steps": 0}
-        if group["slow_steps"] >= MOST_SLOW_STEPS:
+        if group["slow_steps"] >= MAX_SLOW_STEPS:
             self.finished = "the error has stopped falling"
 
     def _assign(self, vector: Tensor) -> None:

@@ -29,7 +29,7 @@ from tomosr.training.scan_profile import SAME, differs, pixel_at_axis, warn, war
 log = logging.getLogger(__name__)
 
 ADAM_LR = 0.05
-MOST_PIXEL_RATIO = 4.2
+MAX_PIXEL_RATIO = 4.2
 THICK_ENOUGH = 128  # slices; FDK is slower on thinner slabs
 
 
@@ -90,7 +90,7 @@ class NNFDKModule(Method):
         trained, pixel = self.facts["scans"], pixel_at_axis(scan)
         bank, ratio = self.network.filters().detach().cpu(), pixel / trained["pixel"]
         found, learned = f"has pixels of {pixel:.4g} mm at the axis", f"{trained['pixel']:.4g} mm"
-        if differs(ratio, MOST_PIXEL_RATIO):
+        if differs(ratio, MAX_PIXEL_RATIO):
             raise InputError(
                 f"{scan.name} {found}, too far from the model's {learned}. "
                 "Check its pixel size and distances, or train on scans like this one."

@@ -14,7 +14,7 @@ from tomosr.support.cache import cached
 from tomosr.support.errors import InputError, check_whole
 from tomosr.training.datamodule import Sample, ScanSource, as_list, open_scan
 from tomosr.training.holdout import Part, Split, read_levels, split, working_levels
-from tomosr.training.pairs.datamodule import LEAST_VIEWS, Reopening, simulated_pair
+from tomosr.training.pairs.datamodule import MIN_VIEWS, Reopening, simulated_pair
 from tomosr.training.scan_profile import describe
 from tomosr.training.slices.samples import SliceSamples
 from tomosr.training.slices.slab_pairs import SlabPair, check_slab
@@ -94,10 +94,10 @@ class Noise2InverseDataModule(Reopening):
 def view_subsets(scan: Scan, count: int) -> list[Scan]:
     """Disjoint subsets of the views, each spread over all angles."""
     geometry = scan.geometry
-    if geometry.n_views < LEAST_VIEWS * count:
+    if geometry.n_views < MIN_VIEWS * count:
         raise InputError(
             f"{scan.name} has {geometry.n_views} views, too few for data.splits={count}, which "
-            f"needs {LEAST_VIEWS * count}. Train with fewer splits, or give a denser scan."
+            f"needs {MIN_VIEWS * count}. Train with fewer splits, or give a denser scan."
         )
     order = np.argsort(geometry.angles, kind="stable")
     return [scan.select(np.sort(order[first::count])) for first in range(count)]

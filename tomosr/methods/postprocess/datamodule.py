@@ -10,7 +10,7 @@ from tomosr.geometry import Scan
 from tomosr.support.cache import cached
 from tomosr.support.errors import check_whole
 from tomosr.training.datamodule import Sample
-from tomosr.training.holdout import MOST_VOXELS, Part, read_levels
+from tomosr.training.holdout import MAX_VOXELS, Part, read_levels
 from tomosr.training.pairs.datamodule import Example, ScanPairs
 from tomosr.training.slices.samples import SliceSamples
 from tomosr.training.slices.slab_pairs import SlabPair, check_slab
@@ -45,7 +45,7 @@ class PostprocessDataModule(ScanPairs):
     @cached_property
     def samples(self) -> SliceSamples:
         # Further thinnings of a scan are further training data, as far as memory allows.
-        count = max(MOST_VOXELS // sum(each.target.size for each in self.examples), 1)
+        count = max(MAX_VOXELS // sum(each.target.size for each in self.examples), 1)
         inputs = {
             index: [
                 self._input(self.examples[index], s) for s in self.examples[index].scans[:count]

@@ -12,9 +12,9 @@ from tomosr.training.datamodule import Sample
 from tomosr.training.slices.slab_pairs import random_start, reoriented
 
 SIDE, FLAT_SIDE = 16, 32  # of a training block, in coarse voxels
-LEAST_CUBE = 8
+MIN_CUBE = 8
 UPRIGHT = 2 / 3  # of the samples: a scan's blur and noise differ a little along z
-MOST_GAIN, MOST_OFFSET = 1.5, 0.8  # of the grey levels; the offset in standard deviations
+MAX_GAIN, MAX_OFFSET = 1.5, 0.8  # of the grey levels; the offset in standard deviations
 
 
 class ZoomBlocks:
@@ -39,10 +39,10 @@ class ZoomBlocks:
 
         # The last row and column have no target once the overview is moved aside.
         depth, *across = np.min([stop - start for start, stop in self.spans], axis=0) - (0, 1, 1)
-        side = min(SIDE if depth >= LEAST_CUBE else FLAT_SIDE, *across)
+        side = min(SIDE if depth >= MIN_CUBE else FLAT_SIDE, *across)
         voxel, factors = pairs[0].grid.voxel_size, pairs[0].factors
         alike = len(set(factors)) == 1 and max(voxel) < 1.05 * min(voxel)
-        self.tumbles = alike and min(depth, side) >= LEAST_CUBE
+        self.tumbles = alike and min(depth, side) >= MIN_CUBE
         self.shape = np.full(3, min(depth, side)) if self.tumbles else np.array([side] * 3)
         self.shape[0] = min(self.shape[0], depth)
 
@@ -58,8 +58,8 @@ class ZoomBlocks:
         for step in np.ndindex(*(aside + 1)):  # a moved voxel straddles its neighbours
             weight &= self.training[which][between(*(ends(box) + step))]
         # The rest of the sample may be denser or lighter than anything that the zoom shows.
-        gain = float(MOST_GAIN ** rng.uniform(-1, 1))
-        offset = (1 - gain) * self.mean + self.std * float(rng.uniform(-MOST_OFFSET, MOST_OFFSET))
+        gain = float(MAX_GAIN ** rng.uniform(-1, 1))
+        offset = (1 - gain) * self.mean + self.std * float(rng.uniform(-MAX_OFFSET, MAX_OFFSET))
         sample = {
             "input": gain * self._input(which, box, phase) + offset,
             "target": gain * pair.fine_in(box, phase)[None] + offset,

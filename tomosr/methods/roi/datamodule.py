@@ -22,7 +22,7 @@ from tomosr.training.slices.slab_pairs import check_slab, scaling_facts
 log = logging.getLogger(__name__)
 
 METHODS = ("auto", "subpixel", "a", "b")
-MOST_VALIDATED, MOST_TESTED = (8, 48, 48), (16, 64, 64)  # coarse voxels; 2D may be 4 times as wide
+MAX_VALIDATED, MAX_TESTED = (8, 48, 48), (16, 64, 64)  # coarse voxels; 2D may be 4 times as wide
 
 
 @dataclass(frozen=True)
@@ -85,7 +85,7 @@ class SlabDataModule(Samples):
             _log_registration(zoom.name, report)
         if simulation:
             pair = ZoomPair.prepare(overview, simulation.scans["test_zoom"], factors, False)
-            box = _limited(pair.inner(pair.whole), MOST_TESTED)
+            box = _limited(pair.inner(pair.whole), MAX_TESTED)
             assert isinstance(self.phantom, Foam)
             self.scored = Scored(pair, box, self.phantom.truth(pair.fine_grid(box)).load())
         self._split(hold_out_test=not simulation)
@@ -150,9 +150,9 @@ class SlabDataModule(Samples):
         for which, pair in enumerate(self.pairs):
             low, high = pair.ends_to_hold_out()
             if hold_out_test and which == 0:
-                self.scored = Scored(pair, _limited(pair.inner(high), MOST_TESTED))
+                self.scored = Scored(pair, _limited(pair.inner(high), MAX_TESTED))
                 self._withhold(pair, high)
-            box = _limited(pair.inner(low), MOST_VALIDATED)
+            box = _limited(pair.inner(low), MAX_VALIDATED)
             if self.training[which][box].all():
                 self.validation.append((which, box))
                 self._withhold(pair, low)

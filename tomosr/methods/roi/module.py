@@ -12,11 +12,11 @@ from torch import Tensor
 from tomosr.geometry import Grid, Volume
 from tomosr.methods.roi.datamodule import SlabDataModule
 from tomosr.methods.roi.overview import Overview, Source, native_grid
-from tomosr.methods.roi.pair import MOST_REACH
+from tomosr.methods.roi.pair import MAX_REACH
 from tomosr.methods.roi.tiles import in_tiles, margin_for
 from tomosr.metrics.resolution import resolution
 from tomosr.networks.base import trait
-from tomosr.networks.subpixel import SubPixel, pared
+from tomosr.networks.subpixel import SubPixel, trimmed
 from tomosr.recon.base import Reconstruction
 from tomosr.recon.resample import covering, repeated_volume, resampled, subdivided
 from tomosr.support.errors import InputError
@@ -57,9 +57,9 @@ class ROIModule(SlabMethod):
             return data.settle(method)
         with torch.device("meta"):
             reach = SubPixel(**self.network_options).reach
-        if reach > MOST_REACH:
+        if reach > MAX_REACH:
             raise InputError(
-                f"model.depth={reach - 1} is more than the sub-pixel network's {MOST_REACH - 1}. "
+                f"model.depth={reach - 1} is more than the sub-pixel network's {MAX_REACH - 1}. "
                 "Raise model.width instead, or choose model=msd."
             )
         data.settle(method, reach)
@@ -114,7 +114,7 @@ class ROIModule(SlabMethod):
 
     def assess(self, prediction: Tensor, batch: Batch, index: int) -> None:
         if isinstance(self.network, SubPixel):  # picture only the overview's voxels in question
-            batch = batch | {"input": pared(batch["input"][:, 1:], self.network.margin)}
+            batch = batch | {"input": trimmed(batch["input"][:, 1:], self.network.margin)}
         super().assess(prediction, batch, index)
 
     def default_grid(self, source: Source) -> Grid:

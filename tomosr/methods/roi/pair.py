@@ -19,10 +19,10 @@ from tomosr.support.memory import Memory, budget
 
 Box = tuple[slice, ...]  # of a region's coarse voxels
 
-MOST_REACH = 12  # of a network on the coarse grid
-CONTEXT = MOST_REACH + sharpen.REACH
+MAX_REACH = 12  # of a network on the coarse grid
+CONTEXT = MAX_REACH + sharpen.REACH
 HELD_OUT = 0.12  # of a region for validation, and as much again for a test
-LEAST_DEPTH = 8  # coarse slices; a thinner region is split along y
+MIN_DEPTH = 8  # coarse slices; a thinner region is split along y
 
 
 @dataclass(frozen=True)
@@ -107,7 +107,7 @@ class ZoomPair:
 
     def ends_to_hold_out(self) -> tuple[Box, Box]:
         """The region's two ends. Each grows until it holds some of the sample, not only air."""
-        axis = 0 if self.grid.shape[0] >= LEAST_DEPTH else 1
+        axis = 0 if self.grid.shape[0] >= MIN_DEPTH else 1
         others = tuple({0, 1, 2} - {axis})
         edges = np.square(np.gradient(self.coarse_in(self.whole), axis=(1, 2))).sum(0)
         amounts = [each.sum(others, float) for each in (self.trusted, self.trusted * edges)]

@@ -10,7 +10,7 @@ from tomosr.methods.roi.overview import Overview, Source, native_grid
 from tomosr.support.errors import InputError
 
 RIM = 1.5  # overview voxels at the edge of a zoomed scan's view, where subtraction leaves artefacts
-LEAST_SIDE = 8  # overview voxels across a region
+MIN_SIDE = 8  # overview voxels across a region
 
 
 @dataclass(frozen=True)
@@ -48,7 +48,7 @@ def find_region(zoom: Source, overview: Overview, most_voxels: float = np.inf) -
     if isinstance(overview.source, Scan):
         section &= Cylinder(np.array(grid.center), grid.size / 2).section(grid)
     seen = [np.flatnonzero(each) for each in (view.slices(grid), section.any(1), section.any(0))]
-    if not seen[0].size or min(map(len, seen[1:])) < LEAST_SIDE:
+    if not seen[0].size or min(map(len, seen[1:])) < MIN_SIDE:
         raise _too_little(zoom, overview, view)
     start, stop = np.array([(each[0], each[-1] + 1) for each in seen]).T
     mask = section[start[1] : stop[1], start[2] : stop[2]]
@@ -78,7 +78,7 @@ def useful_columns(geometry: Geometry) -> slice:
 
 
 def inner_box(mask: np.ndarray) -> tuple[slice, ...]:
-    """A large box that the mask fills: its emptiest face is pared, but never past its core."""
+    """A large box that the mask fills: its emptiest face is trimmed, but never past its core."""
     depths = distance_transform_cdt(np.pad(mask, ((0, 0), (1, 1), (1, 1))), "taxicab")
     core = np.subtract(np.unravel_index(depths.argmax(), depths.shape), (0, 1, 1))
     ends = [[0, size] for size in mask.shape]
@@ -120,10 +120,10 @@ def _tallest(geometry: Geometry, grid: Grid, radius: float) -> Cylinder:
 def _too_little(zoom: Source, overview: Overview, view: Cylinder) -> InputError:
     grid = overview.grid
     across, high = 2 * view.radii[1:].min() / grid.voxel_size[1], 2 * view.radii[0]
-    if across < LEAST_SIDE + 2 * RIM + 2 or (high < 2 * grid.voxel_size[0] and grid.shape[0] > 1):
+    if across < MIN_SIDE + 2 * RIM + 2 or (high < 2 * grid.voxel_size[0] and grid.shape[0] > 1):
         return InputError(
             f"{zoom.name} sees too little from all sides: {across:.0f} overview voxels across and "
-            f"{high / grid.voxel_size[0]:.0f} high, where {LEAST_SIDE + 2 * RIM + 2:.0f} and 2 are "
+            f"{high / grid.voxel_size[0]:.0f} high, where {MIN_SIDE + 2 * RIM + 2:.0f} and 2 are "
             "needed. Keep more rows, and more columns on both sides of the axis."
         )
     place = np.round(native_grid(zoom).center, 4).tolist()

@@ -11,7 +11,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from scipy.signal import fftconvolve
 
 REACH = 4
-MOST_VOXELS = 20_000
+MAX_VOXELS = 20_000
 FOLDS, STRENGTHS = 4, np.logspace(-7, 2, 10)
 NOISE_FLOOR = 3e-4  # of the contrast: the filter may not count on data cleaner than this
 
@@ -28,7 +28,7 @@ def fit_sharpening(
     features, wanted, rng = [], [], np.random.default_rng(0)
     for volume, target, mask in zip(coarse, targets, masks, strict=True):
         listed = np.argwhere(mask)
-        count = min(len(listed), MOST_VOXELS // len(coarse))
+        count = min(len(listed), MAX_VOXELS // len(coarse))
         voxels = tuple(listed[np.sort(rng.choice(len(listed), count, replace=False))].T)
         around = sliding_window_view(volume, tuple(shape))[voxels].reshape(len(voxels[0]), -1)
         middle = around[:, len(orbits) // 2].astype(float)

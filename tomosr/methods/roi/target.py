@@ -22,7 +22,7 @@ from tomosr.recon.resample import covering, cropped, resample, subdivided
 from tomosr.support.errors import InputError
 from tomosr.support.memory import budget
 
-MOST_FINE_VOXELS = 2**29  # in a region: far more than hours of training can use
+MAX_FINE_VOXELS = 2**29  # in a region: far more than hours of training can use
 
 
 @dataclass(frozen=True)
@@ -39,7 +39,7 @@ def reconstruct_zoom(
 ) -> Zoomed:
     """The zoom on `factors` (z, y, x) voxels for each of the overview's, aligned with them."""
     zoom = usable_part(zoom, overview)
-    most = min(MOST_FINE_VOXELS, budget(overview.recon.memory) / 16) / math.prod(factors)
+    most = min(MAX_FINE_VOXELS, budget(overview.recon.memory) / 16) / math.prod(factors)
     region = find_region(zoom, overview, most)
     placement = Placement(np.zeros(3), np.zeros(3), np.zeros(3))
     if register:

@@ -16,7 +16,7 @@ from tomosr.recon.resample import subdivided
 from tomosr.support.memory import Memory, budget, require
 
 SLAB_BYTES = 100 * 10**6
-LEAST_SLAB, MOST_SLAB = 8, 32  # coarse slices; a thinner slab is mostly overlap
+MIN_SLAB, MAX_SLAB = 8, 32  # coarse slices; a thinner slab is mostly overlap
 CPU_TILE, GPU_TILE = 32 * 24 * 24, 32 * 256 * 256  # coarse voxels; a CPU is fastest in its cache
 BLOCK = 16  # coarse slices reconstructed at once
 
@@ -47,7 +47,7 @@ def in_tiles(
         first, last = start // scale[0], -(-stop // scale[0])
         shape = np.array([last - first, *inner.shape[1:]])
         block, fine = read_coarse(first, last + 2 * margin[0]), np.empty(shape * scale, np.float32)
-        for low, high in _tiles(shape, min(shape[0], MOST_SLAB), voxels):
+        for low, high in _tiles(shape, min(shape[0], MAX_SLAB), voxels):
             channels = with_sharpened(block[tuple(map(slice, low, high + 2 * margin))], taps)
             result = function(torch.from_numpy(channels)[None].to(device))
             fine[tuple(map(slice, low * scale, high * scale))] = result[0, 0].cpu().numpy()
@@ -59,7 +59,7 @@ def in_tiles(
 def _slab_depth(slice_bytes: int, memory: Memory) -> int:
     # One slab is being written while the next is computed.
     require(3 * slice_bytes, memory, "One slab of the result", "choose a smaller grid.shape")
-    wanted = np.clip(SLAB_BYTES // slice_bytes, LEAST_SLAB, MOST_SLAB)
+    wanted = np.clip(SLAB_BYTES // slice_bytes, MIN_SLAB, MAX_SLAB)
     return int(max(min(wanted, budget(memory) // 5 // slice_bytes), 1))
 
 

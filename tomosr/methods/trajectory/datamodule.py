@@ -16,7 +16,7 @@ from tomosr.training.slices.slab_pairs import random_start
 from tomosr.training.views.datamodule import DenseScans, spread, typical_error
 
 VALIDATION_VIEWS, VALIDATION_SHAPE = 12, (128, 256)
-BANDS, FEWEST_ROWS = 3, 32  # of a detector that is too large to keep whole
+BANDS, MIN_ROWS = 3, 32  # of a detector that is too large to keep whole
 
 
 class TrajectoryDataModule(DenseScans):
@@ -56,8 +56,8 @@ class TrajectoryDataModule(DenseScans):
 
     def some_rows(self, scan: Scan, count: int) -> list[Scan]:
         n_rows = scan.geometry.n_rows
-        bands = int(np.clip(count // FEWEST_ROWS, 1, BANDS))
-        height = min(max(count // bands, FEWEST_ROWS), n_rows)
+        bands = int(np.clip(count // MIN_ROWS, 1, BANDS))
+        height = min(max(count // bands, MIN_ROWS), n_rows)
         tops = np.maximum(spread(n_rows, bands) - height // 2, 0)
         return [scan.select(rows=slice(top, top + height)) for top in tops.tolist()]
 

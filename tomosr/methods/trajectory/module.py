@@ -25,7 +25,7 @@ from tomosr.training.views.module import ViewUpsampler, start_at_zero
 
 FAST_NETWORK = {"width": 16, "levels": 3}
 SGD_LR, LOWEST_LR, WEIGHT_DECAY = 6e-3, 1e-6, 1e-4
-FEWEST_ROWS = 128  # in a block; fewer would be mostly overlap
+MIN_ROWS = 128  # in a block; fewer would be mostly overlap
 
 
 class TrajectoryModule(ViewUpsampler):
@@ -154,7 +154,7 @@ class TrajectoryModule(ViewUpsampler):
     def block(self, scan: Scan, pixels: int) -> tuple[int, int]:
         _, n_rows, n_columns = scan.geometry.shape
         # Several views should share the cost of finding where their neighbours' pixels lie.
-        rows = min(n_rows, max(FEWEST_ROWS, pixels // (4 * n_columns)))
+        rows = min(n_rows, max(MIN_ROWS, pixels // (4 * n_columns)))
         return max(1, pixels // (rows * n_columns)), rows
 
     def predict_views(

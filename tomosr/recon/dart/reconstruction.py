@@ -26,7 +26,7 @@ from tomosr.support.errors import InputError, check_choice, check_whole
 from tomosr.support.memory import require
 from tomosr.support.progress import progress
 
-MOST_MATERIALS = 100
+MAX_MATERIALS = 100
 START_MOMENTUM = 0.9
 FIRST_TOLERANCE = 0.03  # of the gap between levels; it grows to a half over the soft iterations
 SETTLED = 0.002  # changed labels for each boundary voxel
@@ -72,7 +72,7 @@ class DART(Reconstruction):
                     f"recon.materials={self.materials}, but recon.levels has {len(self.levels)}. "
                     "Give one level for each material, air included."
                 )
-        most = MOST_MATERIALS if self.iterations else 5  # Otsu's search grows exponentially
+        most = MAX_MATERIALS if self.iterations else 5  # Otsu's search grows exponentially
         if self.n_materials > most:
             raise InputError(
                 f"{self.n_materials} materials are too many; at most {most} work here."

@@ -18,9 +18,9 @@ log = logging.getLogger(__name__)
 
 SEARCH = 8  # overview voxels each way
 MARGIN = SEARCH + 4  # by which the overview's window must exceed the preview on every side
-LEAST_MATCH, SURE_MATCH = 0.7, 0.9  # correlations
-MOST_TURN, MOST_STRETCH = np.radians(6), 0.1
-MOST_POINTS = 12_000
+MIN_MATCH, SURE_MATCH = 0.7, 0.9  # correlations
+MAX_TURN, MAX_STRETCH = np.radians(6), 0.1
+MAX_POINTS = 12_000
 BROAD = 1.5  # voxels of smoothing, for the gain
 
 # The unknowns, each in overview voxels: the shift, the rotation and the stretch as they move the
@@ -68,10 +68,10 @@ def _is_convincing(match: "_Match", found: np.ndarray, name: str) -> bool:
         )
         return False
     score = 1 - match.misfit(found)
-    if score > LEAST_MATCH / 2:
+    if score > MIN_MATCH / 2:
         score = max(score, structure)
     # The fewer features there are to compare, the better some place will match by chance.
-    needed = np.clip(np.tanh(7 / np.sqrt(match.cells(found))), LEAST_MATCH, SURE_MATCH)
+    needed = np.clip(np.tanh(7 / np.sqrt(match.cells(found))), MIN_MATCH, SURE_MATCH)
     if score < needed:
         raise InputError(
             f"{name} does not match the overview within {SEARCH} voxels of its position: their "
@@ -88,7 +88,7 @@ class _Pair:
         self.mask = np.broadcast_to(mask, self.zoom.shape)
         self.margin = (np.array(self.overview.shape) - self.zoom.shape) // 2
         self.radius = max(mask.shape) / 2
-        # Too few slices cannot be smoothed or pared along z.
+        # Too few slices cannot be smoothed or trimmed along z.
         self.axes = np.array([len(self.zoom) >= 8, True, True])
 
     def placement(self, unknowns: np.ndarray) -> Placement:
@@ -119,7 +119,7 @@ class _Match:
             if self.mask.sum() >= pair.mask.sum() / 3:
                 break
         voxels = np.argwhere(self.mask)
-        self.voxels = np.random.default_rng(0).permutation(voxels)[:MOST_POINTS]
+        self.voxels = np.random.default_rng(0).permutation(voxels)[:MAX_POINTS]
         self.shading = orth(shading_terms(self.voxels))
 
     def cells(self, unknowns: np.ndarray, sigma: float | None = None) -> float:
@@ -145,7 +145,7 @@ class _Match:
 
         if not free.any():
             return start
-        turn, stretch = np.multiply([MOST_TURN, MOST_STRETCH], self.pair.radius)
+        turn, stretch = np.multiply([MAX_TURN, MAX_STRETCH], self.pair.radius)
         high = np.array([*[SEARCH + 1] * 3, *[turn] * 3, stretch, 25])
         low = np.append(-high[:BLUR], -0.5)
         result = least_squares(

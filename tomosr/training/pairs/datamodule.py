@@ -18,8 +18,8 @@ from tomosr.training.datamodule import Samples, ScanSource, as_list, open_scan, 
 from tomosr.training.holdout import Split, read_levels, split, working_levels
 from tomosr.training.scan_profile import describe
 
-MOST_THINNINGS = 8
-LEAST_VIEWS = 3
+MAX_THINNINGS = 8
+MIN_VIEWS = 3
 
 
 @dataclass(frozen=True)
@@ -145,13 +145,13 @@ class ScanPairs(Reopening):
         every, n_views = self.every, scan.geometry.n_views
         if every == 1:
             return [scan], scan
-        if n_views // every < LEAST_VIEWS:
+        if n_views // every < MIN_VIEWS:
             raise InputError(
-                f"data.every={every} leaves fewer than {LEAST_VIEWS} of the {n_views} views of "
+                f"data.every={every} leaves fewer than {MIN_VIEWS} of the {n_views} views of "
                 f"{scan.name}. Lower it."
             )
         offsets = [offset for offset in range(every) if offset != every // 2]
-        offsets = offsets[:: -(-len(offsets) // MOST_THINNINGS)]
+        offsets = offsets[:: -(-len(offsets) // MAX_THINNINGS)]
         *some, other = (scan.select(slice(each, None, every)) for each in (*offsets, every // 2))
         return some, other
 

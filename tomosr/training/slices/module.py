@@ -12,7 +12,7 @@ from tomosr.training.module import Method
 from tomosr.training.slices.slab_pairs import mirrored
 from tomosr.training.tiling import predict_tiled
 
-MOST_SLAB_BYTES = 256 * 10**6
+MAX_SLAB_BYTES = 256 * 10**6
 
 
 class SlabMethod(Method):
@@ -45,5 +45,5 @@ class SlabMethod(Method):
             slabs = torch.from_numpy(block).unfold(0, slab, 1).permute(0, 3, 1, 2)
             return predict_tiled(self, slabs, self.network, memory=memory)[:, 0].numpy()
 
-        fitting = min(budget(memory) // 8, MOST_SLAB_BYTES) // (4 * height * width)
+        fitting = min(budget(memory) // 8, MAX_SLAB_BYTES) // (4 * height * width)
         return Volume(volume.grid, read, max(1, min(fitting, 64)))

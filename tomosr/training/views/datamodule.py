@@ -19,7 +19,7 @@ from tomosr.training.datamodule import Sample, Samples, ScanSource, as_list, ope
 
 HELD_OUT = 0.1  # of each scan's gaps for validation, and as many for the test
 CONTEXT = 8  # measured views before the test's gaps
-MOST_BYTES = 10**9  # of scans to learn from; larger ones give only some of their rows
+MAX_BYTES = 10**9  # of scans to learn from; larger ones give only some of their rows
 STEP_TOLERANCE = 0.02  # angular steps this close, relatively, count as the same
 
 
@@ -126,7 +126,7 @@ class DenseScans(Samples):
                     f"{scans[0].name} has a step of {steps[0]:.4g} degrees and {scan.name} one of "
                     f"{step:.4g}. One model learns one step; thin the finer scan with `views`."
                 )
-        allowed = MOST_BYTES if self.recon.memory is None else budget(self.recon.memory) // 2
+        allowed = MAX_BYTES if self.recon.memory is None else budget(self.recon.memory) // 2
         for scan in scans:
             n_views, n_rows, n_columns = scan.geometry.shape
             count = max(1, allowed // (4 * len(scans) * n_views * n_columns))

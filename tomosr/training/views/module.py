@@ -22,7 +22,7 @@ from tomosr.training.views.store import ViewStore
 
 log = logging.getLogger(__name__)
 
-MOST_BLOCK_BYTES = 200 * 10**6
+MAX_BLOCK_BYTES = 200 * 10**6
 BYTES_PER_PIXEL = 80  # of a block, for its copies, features and results
 TEST_ROWS = 128  # the most that `compare` scores, so that it takes seconds
 
@@ -110,7 +110,7 @@ class ViewUpsampler(Method):
             return self.eval().predict_views(stage, scan, gaps, rows, memory)
 
         factor = self.stages()[stage]
-        pixels = min(memory // 4, MOST_BLOCK_BYTES) // BYTES_PER_PIXEL
+        pixels = min(memory // 4, MAX_BLOCK_BYTES) // BYTES_PER_PIXEL
         shape = (Sweep.of(scan).n_gaps, factor - 1, *scan.geometry.shape[1:])
         store = ViewStore(predict, shape, self.block(scan, pixels), memory // 4)
         return filled(scan, factor, store.read, uuid.uuid4().hex)

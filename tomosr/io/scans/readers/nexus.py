@@ -14,7 +14,7 @@ from tomosr.support.errors import InputError
 log = logging.getLogger(__name__)
 
 _PROJECTION, _FLAT, _DARK = 0, 1, 2
-_DEPTH, _MOST_GROUPS = 6, 5000
+_DEPTH, _MAX_GROUPS = 6, 5000
 _DETECTORS = ("instrument/detector", "data")
 _ANGLE_WORDS = ("rot", "theta", "angle", "omega", "phi")
 _OTHER_WORDS = ("image_key", "time", "current", "count", "number", "index", "frame", "uniqueid")
@@ -69,7 +69,7 @@ def _groups(root: h5py.Group) -> Iterator[tuple[str, h5py.Group]]:
     queue, seen = [(root.name.rstrip("/"), root)], {root.id}
     for name, group in queue:
         yield name, group
-        if name.count("/") < _DEPTH and len(queue) < _MOST_GROUPS:
+        if name.count("/") < _DEPTH and len(queue) < _MAX_GROUPS:
             for key in group:
                 inner = hdf5.lookup(group, key)
                 if isinstance(inner, h5py.Group) and inner.id not in seen:
