@@ -3,6 +3,7 @@
 It needs 3 GB of free disk space under benchmarks/results, and gives that back.
 """
 
+import json
 import subprocess
 import sys
 import tempfile
@@ -19,8 +20,8 @@ import tomosr
 from benchmarks.common import RESULTS, timed, train, write_table
 from tomosr.io.scans.scan_file import write_scan
 from tomosr.simulate.phantoms.foam import Foam
-from tomosr.training.checkpoint import METHODS
-from tomosr.training.datamodule import Batches
+from tomosr.training.checkpoint import BUILT_IN
+from tomosr.training.datamodule import TrainBatches
 
 Rows = Iterator[dict[str, Any]]
 TOMOSR = [sys.executable, "-m", "tomosr"]
@@ -61,22 +62,23 @@ def startup(folder: Path) -> Rows:
 
 def loader(folder: Path) -> Rows:
     """How long training steps wait for their batches."""
-    batches, spans = Batches.__iter__, []
+    fetch, waits = TrainBatches.__getitem__, []
 
-    def watched(self: Batches) -> Iterator[Any]:
-        asked = time.perf_counter()
-        for batch in batches(self):
-            given = time.perf_counter()
-            yield batch
-            if "baseline" not in batch:
-                spans.append((given - asked, time.perf_counter() - asked))
-            asked = time.perf_counter()
+    def watched(self: TrainBatches, step: int) -> Any:
+        seconds, batch = timed(lambda: fetch(self, step), 1)
+        waits.append(seconds)
+        return batch
 
-    for experiment in (name for name in METHODS if name != "nnfdk"):  # whose voxels stay in memory
-        spans.clear()
-        with patch.object(Batches, "__iter__", watched):
-            train(f"commands/{experiment}", f"experiment={experiment}", "trainer.max_steps=100")
-        waiting, total = np.sum(spans, 0)
+    for experiment in (name for name in BUILT_IN if name != "nnfdk"):  # whose voxels stay in memory
+        waits.clear()
+        with patch.object(TrainBatches, "__getitem__", watched):
+            run = train(
+                f"commands/{experiment}", f"experiment={experiment}", "trainer.max_steps=100"
+            )
+        waiting, total = (
+            sum(waits),
+            json.loads((run / "metrics.json").read_text())["training"]["seconds"],
+        )
         yield row(f"{experiment}: waiting for batches", "its training steps", waiting, total, "s")
 
 

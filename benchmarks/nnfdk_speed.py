@@ -11,16 +11,17 @@ from pathlib import Path
 
 import numpy as np
 import psutil
+import torch
 
 from benchmarks.commands import PEAK, TOMOSR, output_of
 from benchmarks.common import timed
 from tomosr.geometry import Scan
 from tomosr.io.scans.scan_file import write_scan
+from tomosr.methods.nnfdk.datamodule import NNFDKInfo
 from tomosr.methods.nnfdk.module import NNFDKModule
 from tomosr.recon.fdk import FDKReconstruction
 from tomosr.simulate.phantoms.fourshape import Fourshape
-from tomosr.training.checkpoint import save
-from tomosr.training.scan_profile import describe
+from tomosr.training.scan_profile import ScanProfile
 
 
 def application_costs(size: int, views: int) -> dict[str, float]:
@@ -44,9 +45,8 @@ def application_costs(size: int, views: int) -> dict[str, float]:
 def _scan_and_model(size: int, views: int) -> tuple[Scan, NNFDKModule]:
     geometry = Fourshape(size=size, views=views).geometry()
     scan = Scan(geometry, np.random.default_rng(0).random(geometry.shape, np.float32))
-    facts = {"scans": describe([scan]), "recon": FDKReconstruction().settings(), "data_range": 1}
-    model = NNFDKModule()
-    model.adopt(facts | {"scaling": {"mean": 0, "whitening": 1, "limits": [0, 1]}})
+    scaling, model = {"mean": 0, "whitening": 1, "limits": [0, 1]}, NNFDKModule()
+    model.set_info(NNFDKInfo(scans=ScanProfile.of([scan]), scaling=scaling, data_range=1))
     return scan, model
 
 
@@ -56,7 +56,7 @@ def _job(learned: bool, size: int, views: int) -> Callable[[], None]:
     grid, recon = scan.geometry.default_grid(), FDKReconstruction()
 
     def work() -> None:
-        volume = model.improve(scan, grid, recon) if learned else recon(scan, grid)
+        volume = model.predict_volume(scan, grid, recon) if learned else recon(scan, grid)
         for span in volume.spans():
             volume.read(*span)
 
@@ -81,7 +81,9 @@ def _command_ratios(size: int, views: int) -> list[float]:
     costs = []
     with tempfile.TemporaryDirectory() as folder:
         write_scan(Path(folder, "scan.h5"), scan, {})
-        save(model, Path(folder, "model.ckpt"))
+        stored = {"state_dict": model.state_dict()}
+        model.on_save_checkpoint(stored)
+        torch.save(stored, Path(folder, "model.ckpt"))
         files = f"input={folder}/scan.h5", f"output={folder}/volume.h5", "overwrite=true"
         for command in (["reconstruct"], ["predict", f"checkpoint={folder}"]):
             before = sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2])

@@ -20,7 +20,7 @@ from tomosr.recon.fdk import FDKReconstruction
 from tomosr.recon.views.interpolation import interpolate_views
 from tomosr.simulate.phantoms.pin import Pin
 from tomosr.training.checkpoint import load
-from tomosr.training.views.datamodule import Trial
+from tomosr.training.views.datamodule import ViewTest
 
 EVERY = 4  # leaves 2 degrees between the views, as in the paper
 DEFAULT = ["experiment=udnn", "trainer.max_steps=8000"]
@@ -49,9 +49,9 @@ def describe_disc(disc: str) -> Path:
 def score(folder: Path, measured: Scan, reference: Scan) -> dict[str, dict[str, float]]:
     """PSNR of the new views, with a peak of 1, and of the reconstruction, by measure and method."""
     model = load(folder)
-    factor, sparse = model.facts["factor"], measured.select(slice(None, None, EVERY))
+    factor, sparse = model.info.factor, measured.select(slice(None, None, EVERY))
     truth = reference.select(slice(None, None, EVERY // factor))
-    trial = Trial(sparse, truth, range(sparse.geometry.n_views - 1), factor)
+    trial = ViewTest(sparse, truth, range(sparse.geometry.n_views - 1), factor)
     scans = {
         "cubic": interpolate_views(sparse, factor, "cubic"),
         "blurred cubic": blurred_cubic(sparse, factor, best_blur([trial])),

@@ -16,6 +16,7 @@ __all__, __getattr__, __dir__ = lazy_exports(
     SubPixel="tomosr.networks.subpixel",
     UDNN="tomosr.networks.udnn",
     UNet="tomosr.networks.unet",
+    Volume="tomosr.geometry",
     filter_taps="tomosr.operators.filters",
     load="tomosr.training.checkpoint",
     read_scan="tomosr.io.scans.read",

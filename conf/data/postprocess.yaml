@@ -1,4 +1,4 @@
-_target_: tomosr.methods.postprocess.datamodule.PostprocessDataModule
+_target_: tomosr.data.PostprocessDataModule
 scans: []           # dense scans to thin, or poor scans to pair with targets; none simulates
 targets: []         # for each scan, a good scan or a volume of the same object in the same place
 every: null         # the scans to be improved have every K-th view of these
@@ -7,3 +7,4 @@ slab: 1             # slices that the network sees at once; odd
 patch: 64           # pixels a side of a training sample
 batch_size: 2       # samples a step
 steps_per_epoch: 800  # between validations
+num_workers: 0      # processes that draw batches; they change no result

@@ -1,4 +1,4 @@
-_target_: tomosr.methods.roi.datamodule.SlabDataModule
+_target_: tomosr.data.SlabDataModule
 overview: null        # the whole sample, as a scan or a volume; null simulates the phantom
 zooms: []             # parts of it at a higher magnification, as scans or volumes
 method: auto          # subpixel | a | b; auto is a if `slab` or a 2D model= is given, else subpixel
@@ -7,3 +7,4 @@ factor: null          # fine voxels to an overview voxel's side; the magnificati
 register: true        # find each zoom's true place and grey levels; false trusts its description
 batch_size: 1         # samples a step
 steps_per_epoch: 200  # between validations
+num_workers: 0        # processes that draw batches; they change no result

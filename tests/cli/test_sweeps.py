@@ -31,7 +31,7 @@ def test_a_sweep_simulates_once_and_is_ranked(tmp_path, monkeypatch, capsys):
     for row in rows:
         stored = json.loads((folder / row["run"] / "metrics.json").read_text())
         assert row["mse"] == stored["scores"]["learned"]["mse"]
-    assert rows[0]["mse_ratio"] < rows[1]["mse_ratio"]
+    assert rows[0]["val_mse_ratio"] < rows[1]["val_mse_ratio"]
     assert [key for key in rows[0] if "." in key] == ["model.lr"]
 
     stored = {path: path.stat().st_mtime_ns for path in tmp_path.glob("cache/*/*.npy")}
@@ -44,6 +44,16 @@ def test_a_sweep_whose_last_run_is_invalid_does_not_start(tmp_path):
     with pytest.raises(InputError, match="model=msd does not suit"):
         run(["train", "-m", "experiment=udnn", "model=udnn,msd", f"output={tmp_path}/sweep"])
     assert not list(tmp_path.iterdir())
+
+
+def test_compare_ranks_by_validation_unless_asked(tmp_path, capsys):
+    metrics = train("udnn", tmp_path / "a", "trainer.max_steps=1")
+    (tmp_path / "b").mkdir()
+    metrics["mse_ratio"] /= 2
+    metrics["training"]["val_mse_ratio"] *= 2
+    (tmp_path / "b/metrics.json").write_text(json.dumps(metrics))
+    assert [row["run"] for row in ranking(capsys, tmp_path)] == ["a", "b"]
+    assert [row["run"] for row in ranking(capsys, tmp_path, "by=mse_ratio")] == ["b", "a"]
 
 
 def test_compare_needs_a_run(tmp_path):
@@ -91,14 +101,14 @@ def test_two_ranks_train_as_one_process_on_both_their_batches(tmp_path, monkeypa
     run(tiny("udnn", "-m", *keys, "trainer.devices=2", "seed=0,1", f"output={tmp_path}"))
     assert (tmp_path / "1_seed-1/metrics.json").exists()
 
-    own_batch, steps = PatchDataModule.draw_batch, iter(range(100))
+    own_batch, steps = PatchDataModule.train_batch, iter(range(100))
 
-    def both_batches(self, _):
+    def both_batches(self, *_):
         step = next(steps)
         parts = [own_batch(self, np.random.default_rng([0, rank, step])) for rank in (0, 1)]
         return {key: torch.cat([part[key] for part in parts]) for key in parts[0]}
 
-    monkeypatch.setattr(PatchDataModule, "draw_batch", both_batches)
+    monkeypatch.setattr(PatchDataModule, "train_batch", both_batches)
     alone = train("udnn", tmp_path / "alone", *keys)
     shared = json.loads((tmp_path / "0_seed-0/metrics.json").read_text())
     torch.testing.assert_close(

@@ -14,7 +14,7 @@ import tomosr
 from tests.tiny import TINY, start, tiny, train, weights
 from tomosr import InputError
 from tomosr.cli.main import run
-from tomosr.training.module import Method
+from tomosr.training.module import BaseModule
 
 STEPS = ("trainer.max_steps=50", "data.steps_per_epoch=8")
 
@@ -53,7 +53,7 @@ def test_the_seed_decides_the_weights(finished, tmp_path):
 
 
 def test_a_resumed_run_ends_with_the_same_weights(finished, tmp_path, monkeypatch):
-    steps, original = [], Method.training_step
+    steps, original = [], BaseModule.training_step
 
     def step(self, batch, index):
         steps.append(self.global_step)
@@ -61,7 +61,7 @@ def test_a_resumed_run_ends_with_the_same_weights(finished, tmp_path, monkeypatc
             raise KeyboardInterrupt
         return original(self, batch, index)
 
-    monkeypatch.setattr(Method, "training_step", step)
+    monkeypatch.setattr(BaseModule, "training_step", step)
     with pytest.raises(KeyboardInterrupt):
         train("udnn", tmp_path, *STEPS)
     with pytest.raises(InputError, match="resume=true"):
@@ -108,7 +108,7 @@ def test_training_stops_when_validation_stalls(tmp_path):
 
 
 def test_a_diverging_run_keeps_its_best_checkpoint(tmp_path, monkeypatch):
-    monkeypatch.setattr(Method, "lr_factor", lambda self: 1 if self.global_step < 10 else 1e12)
+    monkeypatch.setattr(BaseModule, "lr_factor", lambda self: 1 if self.global_step < 10 else 1e12)
     with pytest.raises(InputError, match=r"diverged .* keeps the best model, from step 8"):
         train("udnn", tmp_path, *STEPS)
     assert all(each.abs().max() < 10 for each in tomosr.load(tmp_path).parameters())

@@ -5,16 +5,21 @@ import shutil
 import h5py
 import numpy as np
 import pytest
+import torch
+from hydra.utils import instantiate
 
 import tomosr
 from tests.stored.make import CASES, FOLDER, sample
-from tomosr.training.checkpoint import METHODS
+from tests.tiny import TINY, tiny, weights
+from tomosr.cli.config import build
+from tomosr.models import MSDModule
+from tomosr.training.checkpoint import BUILT_IN
 
 VALUES = np.arange(24).reshape(2, 3, 4)
 
 
 def test_every_method_has_a_stored_checkpoint():
-    assert {tomosr.load(path).name for path in FOLDER.glob("*.ckpt")} == set(METHODS)
+    assert {tomosr.load(path).name for path in FOLDER.glob("*.ckpt")} == set(BUILT_IN)
 
 
 @pytest.mark.parametrize("name", CASES)
@@ -56,3 +61,39 @@ def test_a_newer_format_is_refused_by_name(tmp_path, name, read):
         file.attrs["format_version"] = 99
     with pytest.raises(tomosr.InputError, match=rf"{name}.*99"):
         read(tmp_path / name)
+
+
+@pytest.mark.parametrize("experiment", TINY)
+def test_an_interrupted_run_of_the_first_release_resumes(experiment, tmp_path):
+    """It ends where that release's own unbroken run did."""
+    run = shutil.copytree(FOLDER.with_name("v1_runs") / experiment, tmp_path / "run")
+    keys = tiny(
+        experiment, "trainer.max_steps=8", "data.steps_per_epoch=4", "model.precision=float32"
+    )
+    keys = [key for key in keys if not (experiment == "postprocess" and "depth" in key)]
+    tomosr.run([*keys, f"output={run}", "resume=true"])
+    ends = (weights(run / name) for name in ("last.ckpt", "unbroken.pt"))
+    tolerance = 2e-2 if experiment == "nnfdk" else 2e-5  # its steps solve an ill-posed system
+    torch.testing.assert_close(*ends, atol=tolerance, rtol=tolerance)
+
+
+def test_the_first_releases_checkpoints_open_by_lightnings_call():
+    model = MSDModule.load_from_checkpoint(FOLDER / "roi_a.ckpt")
+    torch.testing.assert_close(model.state_dict(), weights(FOLDER / "roi_a.ckpt"))
+
+
+@pytest.mark.parametrize(
+    "target",
+    [
+        *("data.slab.SlabDataModule", "data.voxel.VoxelDataModule", "data.patch.PatchDataModule"),
+        *("data.postprocess.PostprocessDataModule", "data.trajectory.TrajectoryDataModule"),
+        "data.noise2inverse.Noise2InverseDataModule",
+        *("simulate.foam.Foam", "simulate.defrise.Defrise", "simulate.fourshape.Fourshape"),
+        *("simulate.head.Head", "simulate.noisy_foam.NoisyFoam", "simulate.pin.Pin"),
+        *("simulate.rings.Rings", "simulate.thin_foam.ThinFoam"),
+    ],
+)
+def test_the_first_releases_targets_still_name_their_classes(target):
+    settings = {"_target_": f"tomosr.{target}"}
+    for built in (build("data", settings), instantiate(settings)):
+        assert type(built).__name__ == target.rpartition(".")[2]

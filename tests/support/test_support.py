@@ -1,9 +1,14 @@
+import shutil
+import subprocess
+import sys
 import threading
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 
 import numpy as np
 import pytest
 
+import tomosr
 from tomosr import InputError
 from tomosr.support import cache
 from tomosr.support.files import replacing
@@ -72,3 +77,20 @@ def test_work_that_cannot_fit_is_refused_with_its_size():
         require(3e9, "1GB", "SIRT", "use a smaller grid")
     with pytest.raises(InputError, match="memory=lots"):
         budget("lots")
+
+
+def test_the_cache_follows_edits_to_the_code(tmp_path):
+    package = shutil.copytree(Path(tomosr.__file__).parent, tmp_path / "tomosr")
+    code = (
+        "import numpy, tomosr.support.cache as c;"
+        "c.cached('x', 1, lambda: print('computed') or {'a': numpy.ones(1)})"
+    )
+
+    def computes():
+        result = subprocess.run([sys.executable, "-c", code], cwd=tmp_path, capture_output=True)
+        return b"computed" in result.stdout
+
+    assert [computes(), computes()] == [True, False]
+    with (package / "recon/fdk.py").open("a") as file:
+        file.write("EDITED = True\n")
+    assert computes()

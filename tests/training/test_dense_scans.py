@@ -40,21 +40,21 @@ def views_in(samples, key):
 def test_the_three_parts_share_no_target(kind, n_views, step, factor):
     keys = {"views": 6} if kind is PatchDataModule else {}
     data = loaded(kind, numbered(n_views, step), every=4, factor=factor, **keys)
-    drawn = [data.draw(np.random.default_rng(seed)) for seed in range(10)]
+    drawn = [data.train_sample(np.random.default_rng(seed)) for seed in range(10)]
     (trial,) = data.test
     tested = np.unique(trial.new_views(trial.truth))
-    seen, validated = views_in(drawn, "target") | views_in(drawn, "input"), data.held_out()
+    seen, validated = views_in(drawn, "target") | views_in(drawn, "input"), data.val_samples()
     assert max(seen) <= data.training[0].projections.max() < min(views_in(validated, "target"))
     assert max(views_in(validated, "input")) < tested.min()
     assert not set(tested) & set(np.unique(trial.sparse.projections))
-    assert data.facts["step"] == pytest.approx(7.2)
+    assert data.info.step == pytest.approx(7.2)
 
 
 def test_a_patchs_targets_lie_between_its_inputs():
     data = loaded(PatchDataModule, numbered(200), every=8, factor=4, views=11, columns=5)
     steps = set()
     for seed in range(8):
-        sample = data.draw(np.random.default_rng(seed))
+        sample = data.train_sample(np.random.default_rng(seed))
         assert sample["input"].shape == (1, 11, 5)
         measured = sample["input"][0, :, 0]
         step = measured[1] - measured[0]
@@ -77,7 +77,7 @@ def test_a_patchs_targets_lie_between_its_inputs():
 def test_each_stage_reads_only_views_that_a_sparse_scan_would_have(inputs, sides):
     data = loaded(TrajectoryDataModule, numbered(2001, 0.1))
     data.inputs = inputs
-    sample = data.held_out()[6]
+    sample = data.val_samples()[6]
     offsets = sample["input"][:, :, 1, 4] - sample["target"][:, None, 1, 4]
     np.testing.assert_allclose(offsets, np.outer([4, 2, 1], sides), atol=1e-3)
 
@@ -88,7 +88,7 @@ def test_a_scan_above_the_memory_budget_gives_some_rows(kind):
     data = loaded(kind, scan, recon=build_reconstruction(memory=scan.projections.nbytes // 2))
     assert 100 <= sum(each.geometry.n_rows for each in data.training) <= 150
     copy = pickle.loads(pickle.dumps(data))
-    first, second = (each.draw(np.random.default_rng(0))["input"] for each in (data, copy))
+    first, second = (each.train_sample(np.random.default_rng(0))["input"] for each in (data, copy))
     np.testing.assert_array_equal(first, second)
 
 

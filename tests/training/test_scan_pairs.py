@@ -107,7 +107,7 @@ def test_a_pickled_datamodule_draws_the_same_batches(kind, keys, tmp_path):
     data = kind(tmp_path / "scan.h5", **keys)
     data.setup()
     copy = pickle.loads(pickle.dumps(data))
-    first, second = (each.draw_batch(np.random.default_rng(0)) for each in (data, copy))
+    first, second = (each.train_batch(np.random.default_rng(0)) for each in (data, copy))
     assert torch.equal(first["input"], second["input"])
 
 

@@ -39,14 +39,14 @@ def test_noise2inverse_beats_every_filter_without_seeing_the_truth(denoiser):
 
 def test_its_score_without_truth_shows_a_gain_but_never_falls_below_the_noise(denoiser):
     model, data, _ = denoiser
-    comparison = model.compare(data)
-    assert 0.8 < comparison.metrics()["mse_ratio"] < 1
+    comparison = model.compare(data.test_case())
+    assert 0.8 < comparison.metrics["mse_ratio"] < 1
     assert "left out" in comparison.scored_on
 
 
 def test_its_slabs_join_without_seams(denoiser):
     model, data, scan = denoiser
-    volume = model.improve(scan, scan.geometry.default_grid(), data.recon)
+    volume = model.predict_volume(scan, scan.geometry.default_grid(), data.recon)
     np.testing.assert_allclose(replace(volume, slab=3).load(), volume.load(), atol=1e-6)
 
 
@@ -54,7 +54,7 @@ def test_its_slabs_join_without_seams(denoiser):
 def test_postprocessing_one_scan_beats_hann_fdk(n_rows):
     data = PostprocessDataModule(scan_of(n_rows=n_rows), every=9, steps_per_epoch=120)
     model = fitted(PostprocessModule(depth=5, lr=0.02), data, 120)
-    assert model.compare(data).metrics()["mse_ratio"] < 0.7
+    assert model.compare(data.test_case()).metrics["mse_ratio"] < 0.7
 
 
 @pytest.mark.parametrize("experiment", ["postprocess", "noise2inverse"])

@@ -9,8 +9,8 @@ from tomosr import UNet
 from tomosr.training.tiling import predict_tiled
 
 
-@given(st.tuples(*[st.integers(3, 24)] * 3), st.integers(1, 3), st.integers(0, 2))
-def test_tiles_equal_one_pass(shape, scale, first):
+@given(st.tuples(*[st.integers(3, 24)] * 3), st.integers(1, 3))
+def test_tiles_equal_one_pass(shape, scale):
     torch.manual_seed(0)
     network = nn.Sequential(nn.Conv3d(1, 2, 3, padding=1), nn.ReLU(), nn.Conv3d(2, 2, 3, padding=1))
     network.reach, network.floats_per_pixel = 2, 1
@@ -21,11 +21,22 @@ def test_tiles_equal_one_pass(shape, scale, first):
         return interpolate(network(tile), scale_factor=scale)
 
     images = torch.randn(2, 1, *shape)
-    tiled = predict_tiled(
-        enlarge, images, network, scale=scale, keep=[slice(first, None)], memory=16 * 1000
-    )
+    tiled = predict_tiled(enlarge, images, network, scale=scale, memory=16 * 1000)
     assert max(sizes) <= 1000
-    torch.testing.assert_close(tiled, enlarge(images)[:, :, first * scale :].detach())
+    torch.testing.assert_close(tiled, enlarge(images).detach())
+
+
+@given(st.tuples(*[st.integers(5, 24)] * 3), st.integers(1, 3))
+def test_tiles_of_a_network_that_pads_nothing_equal_one_pass(shape, scale):
+    network = nn.Conv3d(1, 2, (1, 3, 5))
+
+    def enlarge(tile):
+        assert tile is images or tile.numel() <= 600
+        return interpolate(network(tile), scale_factor=scale)
+
+    images = torch.randn(1, 1, *shape)
+    tiled = predict_tiled(enlarge, images, network, scale=scale, margin=(0, 1, 2), max_pixels=600)
+    torch.testing.assert_close(tiled, enlarge(images).detach())
 
 
 @pytest.mark.parametrize("width", [640, 645])

@@ -13,10 +13,10 @@ from tomosr.geometry import Geometry, Scan
 from tomosr.io.scans.read import read_scan
 from tomosr.io.scans.scan_file import write_scan
 from tomosr.io.volumes.read import read_volume
-from tomosr.methods.trajectory.datamodule import TrajectoryDataModule
+from tomosr.methods.trajectory.datamodule import TrajectoryDataModule, TrajectoryInfo
 from tomosr.methods.trajectory.module import TrajectoryModule
 from tomosr.methods.trajectory.ms_ssim import ms_ssim
-from tomosr.methods.udnn.datamodule import PatchDataModule
+from tomosr.methods.udnn.datamodule import PatchDataModule, UDNNInfo
 from tomosr.methods.udnn.module import UDNNModule
 from tomosr.recon.base import build_reconstruction
 from tomosr.recon.views.interpolation import interpolate_views
@@ -27,7 +27,7 @@ from tomosr.training.checkpoint import load
 from tomosr.training.views.module import convolutions
 from tomosr.training.views.store import ViewStore
 
-FACTS = {"step": 15.0, "data_range": 1.0, "recon": {"name": "fdk"}}
+INFO = {"step": 15.0, "data_range": 1.0, "recon": {"name": "fdk"}}
 SMALL_UDNN = {"widths": [4, 4], "first_kernel": [4, 3], "kernel": [3, 3], "precision": "float32"}
 SMALL_UNET = {"width": 2, "levels": 2, "precision": "float32"}
 
@@ -35,14 +35,16 @@ SMALL_UNET = {"width": 2, "levels": 2, "precision": "float32"}
 def udnn(residual=True):
     model = UDNNModule("udnn", residual=residual, **SMALL_UDNN)
     scaling = {"mean": 0.5, "feature_sizes": [0.3] * 4, "cubic_error": 0.1}
-    model.adopt(FACTS | {"factor": 4, "views": 11} | scaling)
+    model.set_info(UDNNInfo(factor=4, views=11, **INFO, **scaling))
     return model
 
 
 def trajectory(inputs="aligned", factor=8):
     model = TrajectoryModule("view_unet", inputs=inputs, **SMALL_UNET)
     errors = [0.1] * (factor.bit_length() - 1)
-    model.adopt(FACTS | {"factor": factor, "level": 1, "analytic_errors": errors, "one_row": False})
+    model.set_info(
+        TrajectoryInfo(factor=factor, level=1, analytic_errors=errors, one_row=False, **INFO)
+    )
     return model
 
 
@@ -72,7 +74,7 @@ def noise_scan(n_views=24, step=15, n_rows=5, n_columns=9):
 @pytest.mark.parametrize(("n_views", "gaps"), [(24, 24), (25, 24), (13, 12)])
 def test_measured_views_pass_through(name, n_views, gaps):
     model, scan = scrambled(MODELS[name]()), noise_scan(n_views, -15)
-    dense, factor = model.upsample(scan), model.facts["factor"]
+    dense, factor = model.upsample(scan), model.info.factor
     count = n_views + gaps * (factor - 1)
     np.testing.assert_allclose(dense.geometry.angles, np.arange(count) * -15 / factor)
     np.testing.assert_array_equal(dense.projections[::factor], scan.projections)
@@ -92,7 +94,7 @@ def test_untrained_defaults_are_the_classical_interpolation(model, method):
 def test_a_full_turn_has_no_seam(name):
     model, scan = scrambled(MODELS[name]()), noise_scan()
     turned = Scan(scan.geometry, np.roll(scan.projections, 7, 0))
-    expected = np.roll(model.upsample(scan).projections, 7 * model.facts["factor"], 0)
+    expected = np.roll(model.upsample(scan).projections, 7 * model.info.factor, 0)
     np.testing.assert_allclose(model.upsample(turned).projections, expected, atol=1e-5)
 
 
@@ -111,10 +113,10 @@ def test_a_small_memory_budget_changes_nothing(name):
 def test_prediction_feeds_a_network_as_training_did(inputs):
     model, dense = scrambled(trajectory(inputs, 2)).eval(), noise_scan(200, -1.5)
     data = TrajectoryDataModule(dense, every=2, factor=2)
-    model.pair_with(data)
+    model.attach(data)
     data.setup()
     (scan,) = data.validation
-    for sample in data.held_out():  # the ends of the short scan are among them
+    for sample in data.val_samples():  # the ends of the short scan are among them
         view = (scan.projections == sample["target"]).all((1, 2)).argmax()
         sparse = scan.select(slice(1 - view % 2, None, 2))
         found = model.upsample(sparse).projections[view - 1 + view % 2]
@@ -179,10 +181,10 @@ def test_art_starts_from_the_dense_fdk_and_fits_the_measured_views():
     start = build_reconstruction()(model.upsample(scan), grid).load()
     np.testing.assert_array_equal(model.predict(scan), start)
     started = build_reconstruction(keys | {"start": start})
-    result = model.improve(scan, grid, build_reconstruction(keys)).load()
+    result = model.predict_volume(scan, grid, build_reconstruction(keys)).load()
     np.testing.assert_array_equal(result, started(scan, grid).load())
     with pytest.raises(InputError, match=r"recon\.start"):
-        model.improve(scan, grid, started)
+        model.predict_volume(scan, grid, started)
 
 
 def test_ms_ssim_agrees_with_torchmetrics_and_takes_any_size():
@@ -224,7 +226,7 @@ def test_the_papers_trajectory_goes_from_mse_to_l1_with_ms_ssim():
     data = TrajectoryDataModule(phantom=Head(size=16, rows=16, views=48), steps_per_epoch=2)
     fit(model, data, 2)
     assert model.refining and len(model.halvers) == 3
-    batch, level = data.draw_batch(np.random.default_rng(0)), model.facts["level"]
+    batch, level = data.train_batch(np.random.default_rng(0)), model.info.level
     views, targets = model(batch["input"]) / level, batch["target"] / level
     expected = 0.5 * (views - targets).abs().mean() + 0.5 * (1 - ms_ssim(views, targets))
     assert model.loss(batch).item() == pytest.approx(3 * expected.item(), rel=1e-4)
@@ -274,7 +276,7 @@ def test_udnn_learns_from_noise_free_scans_where_cubic_is_nearly_exact():
     model, data = UDNNModule(widths=[16]), PatchDataModule(every=2, phantom=phantom)
     data.steps_per_epoch, data.batch_size = 200, 4
     fit(model, data, 1)
-    assert model.compare(data).metrics()["mse_ratio"] < 0.9
+    assert model.compare(data.test_case()).metrics["mse_ratio"] < 0.9
 
 
 def test_udnn_beats_blurred_cubic_on_a_real_disc(real_data):
@@ -288,5 +290,5 @@ def test_udnn_beats_blurred_cubic_on_a_real_disc(real_data):
     torch.manual_seed(0)
     model, data = UDNNModule(), PatchDataModule(disc("ta"), steps_per_epoch=250, batch_size=4)
     fit(model, data, 1)
-    scores = model.compare(data).metrics()["scores"]
+    scores = model.compare(data.test_case()).metrics["scores"]
     assert scores["learned"]["psnr"] > scores["blurred cubic"]["psnr"] + 0.2

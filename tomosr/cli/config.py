@@ -1,12 +1,14 @@
 """A command's config as plain values, and the objects built from it."""
 
+import pkgutil
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from hydra.utils import get_class
+from hydra.core.hydra_config import HydraConfig
 from omegaconf import DictConfig, OmegaConf
 
+from tomosr.cli.overrides import escaped, key_of
 from tomosr.support.errors import InputError
 from tomosr.support.names import check_keys
 
@@ -31,18 +33,55 @@ def resolved(composed: DictConfig) -> Config:
     for key in _ONE_PATH:
         if key in config and not (isinstance(config[key], str) or (key == "input" and config[key])):
             raise InputError(f"{key}= must be one path.")
+    if not isinstance(config.get("init") or "", str):
+        raise InputError("init= must be one path.")
     return config
 
 
-def build(group: str, settings: Mapping[str, Any], **more: Any) -> Any:
-    """The object that a group's `_target_` names.
+def typed_keys() -> set[str]:
+    """Those on the command line."""
+    return (
+        set(map(key_of, HydraConfig.get().overrides.task)) if HydraConfig.initialized() else set()
+    )
 
-    Hydra's `instantiate` would expand `${...}` in paths a second time, and wrap our refusals.
-    """
-    options = dict(settings)
-    kind = get_class(options.pop("_target_"))
-    check_keys(group, options, kind)
-    return kind(**options | more)
+
+def chosen_groups() -> set[str]:
+    """The groups that the config was composed of: none for a run's own config.yaml."""
+    return set(HydraConfig.get().runtime.choices) if HydraConfig.initialized() else set()
+
+
+def as_yaml(config: Config) -> str:
+    """A file that Hydra reads back as it is, whatever its paths hold."""
+
+    def literal(value: Any) -> Any:
+        if isinstance(value, dict):
+            return {key: literal(each) for key, each in value.items()}
+        if isinstance(value, list):
+            return list(map(literal, value))
+        return escaped(value) if isinstance(value, str) else value
+
+    return OmegaConf.to_yaml(literal(config))
+
+
+def target_of(group: str, settings: Any) -> Any:
+    """The class that a group's `_target_` names, once its keys are checked."""
+    if not isinstance(settings, Mapping) or "_target_" not in settings:
+        raise InputError(f"{group} needs a class: {group}._target_=package.Class.")
+    try:
+        kind = pkgutil.resolve_name(settings["_target_"])
+    except (ImportError, AttributeError, ValueError) as error:
+        raise InputError(
+            f"{group}._target_={settings['_target_']} cannot be imported ({error}). "
+            "Check its spelling, and that its package is installed."
+        ) from error
+    check_keys(group, settings.keys() - {"_target_"}, kind)
+    return kind
+
+
+def build(group: str, settings: Mapping[str, Any], **more: Any) -> Any:
+    """Hydra's `instantiate` would expand `${...}` in paths a second time, and wrap our refusals."""
+    options = {key: value for key, value in settings.items() if key != "_target_"}
+    return target_of(group, settings)(**options | more)
 
 
 def flatten(config: Mapping[Any, Any], prefix: str = "") -> Config:
@@ -58,5 +97,9 @@ def flatten(config: Mapping[Any, Any], prefix: str = "") -> Config:
 
 def what_matters(config: Config) -> Config:
     """The flat config without the keys that say only where or how a job runs."""
-    incidental = ("output", "output_scan", "overwrite", "resume", "memory", "device")
-    return {key: value for key, value in flatten(config).items() if key not in incidental}
+    incidental = {"output", "output_scan", "overwrite", "resume", "memory", "device"}
+    return {
+        key: value.rpartition(".")[2] if key.endswith("_target_") else value  # classes may move
+        for key, value in flatten(config).items()
+        if key not in incidental | {"data.num_workers"}
+    }

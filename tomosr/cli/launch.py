@@ -9,6 +9,7 @@ import sys
 import tempfile
 import time
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -22,11 +23,18 @@ from omegaconf.errors import OmegaConfBaseException
 
 from tomosr.cli.config import CONFIG_FOLDER, Config, flatten, resolved
 from tomosr.cli.main import COMMANDS, log_to_stderr
-from tomosr.cli.overrides import is_sweep, key_of, quoted, separate, to_override
+from tomosr.cli.overrides import escaped, is_sweep, key_of, quoted, separate, to_override
 from tomosr.support.errors import Diverged, InputError, suggestion
 
 log = logging.getLogger(__name__)
 
+_HYDRA_SETTINGS = [
+    "hydra.output_subdir=null",
+    "hydra.run.dir=.",
+    "hydra.sweep.subdir=''",
+    "hydra/job_logging=none",
+    "hydra/hydra_logging=none",
+]
 _FILE_SUFFIX = re.compile(r"(\.ome)?\.(h5|hdf5|tiff?|zarr|png)$", re.IGNORECASE)
 
 
@@ -42,6 +50,10 @@ def launch(command: str, arguments: Sequence[str]) -> None:
     overrides = [to_override(argument, sweeping) for argument in typed]
     if "trainer.max_steps" in keys and "trainer.max_time" not in keys:
         overrides += ["trainer.max_time=null"] * ("++trainer.max_steps=null" not in overrides)
+    if "init" in keys and "experiment" not in keys and not _names_a_config(flags):
+        overrides = _experiment_of(typed) + overrides
+    if _names_a_config(flags):  # such as a run's config.yaml, which says nothing to Hydra
+        overrides = [each for each in _HYDRA_SETTINGS if key_of(each) not in keys] + overrides
     function = f"{command}:{command}"
     if not sweeping:
         _run_hydra(command, [*flags, *overrides], Job(function))
@@ -75,6 +87,10 @@ class Job:
             name = _run_name(settings.job.num, settings.overrides.task, swept)
             for key in ("output", "output_scan"):
                 _move_output(config, key, Path(settings.sweep.dir) / name)
+            composed.output = escaped(config["output"])  # for the keys that refer to it
+            config |= {
+                key: value for key, value in resolved(composed).items() if key != "output_scan"
+            }
         try:
             return function(config)
         except Diverged as error:
@@ -82,6 +98,22 @@ class Job:
                 raise
             log.warning("%s", error)  # to an optimising sweeper this is only a poor trial
             return math.inf
+
+
+def _names_a_config(flags: Sequence[str]) -> bool:
+    return bool({"--config-name", "-cn"} & {flag.partition("=")[0] for flag in flags})
+
+
+def _experiment_of(typed: Sequence[str]) -> list[str]:
+    """The override that chooses the method of the run that `init=` names."""
+    from tomosr.training.checkpoint import read_checkpoint
+
+    init = [each.partition("=")[2] for each in typed if key_of(each) == "init"][-1]
+    with suppress(InputError, KeyError):  # the run itself says what is wrong
+        method = read_checkpoint(init)["method"]
+        if (CONFIG_FOLDER / "experiment" / f"{method}.yaml").is_file():
+            return [f"experiment={method}"]
+    return []
 
 
 def _run_name(number: int, overrides: Sequence[str], swept: Sequence[str]) -> str:

@@ -30,7 +30,19 @@ def main(arguments: Sequence[str] | None = None) -> None:
 
 
 def run(arguments: Sequence[str]) -> None:
-    """Run a command line in this process. Bad input raises `InputError`."""
+    """Run a command in this process.
+
+    Args:
+        arguments: What would follow `tomosr` on the command line, one word each.
+
+    Raises:
+        InputError: For bad input, with the message that the command would print.
+
+    Example:
+        >>> import tomosr
+        >>> tomosr.run(["simulate", "phantom=rings", "output=rings"])  # doctest: +ELLIPSIS
+        rings...scan.h5: ...
+    """
     command, *rest = arguments or ["--help"]
     if command in ("-h", "--help", "help"):
         print(f"usage: tomosr COMMAND key=value ...\n\n{tomosr.__doc__}\n")

@@ -15,11 +15,20 @@ from hydra.errors import HydraException
 from tomosr.support.errors import InputError
 
 PATH_KEYS = re.compile(
-    r"input|output|output_scan|checkpoint|reference|picture"
+    r"input|output|output_scan|checkpoint|init|reference|picture"
     r"|data\.(overview|zooms|scans|targets)|scan\.(projections|flats|darks|vectors)"
 )
 # What these groups configure checks their keys itself, so none of them needs Hydra's `+`.
-OPEN_GROUPS = ("data.", "model.", "phantom.", "recon.", "scan.", "trainer.")
+OPEN_GROUPS = (
+    "data.",
+    "model.",
+    "phantom.",
+    "recon.",
+    "scan.",
+    "trainer.",
+    "callbacks.",
+    "logger.",
+)
 _FLAGS_WITH_VALUE = {"--cfg", "-c", "--package", "-p", "--info", "-i"}
 _FLAGS_WITH_VALUE |= {"--config-dir", "-cd", "--config-name", "-cn", "--config-path", "-cp"}
 _OVERRIDE = re.compile(r"(\+{0,2})([A-Za-z_][\w./@-]*)=(.*)", re.DOTALL)
@@ -30,6 +39,8 @@ def separate(arguments: Sequence[str]) -> tuple[list[str], list[str]]:
     flags: list[str] = []
     rest: list[str] = []
     for before, argument in zip(["", *arguments], arguments, strict=False):
+        if before in ("--config-path", "-cp") and os.path.isdir(argument):  # noqa: PTH112
+            argument = os.path.realpath(argument)  # Hydra would look beside tomosr's own code
         (flags if argument.startswith("-") or before in _FLAGS_WITH_VALUE else rest).append(
             argument
         )
@@ -65,8 +76,12 @@ def is_sweep(override: str) -> bool:
 
 def quoted(text: str) -> str:
     """A value that Hydra and OmegaConf both leave as the text it is."""
-    literal = re.sub(r"(\\*)\$\{", r"\1\1\\${", text)
-    return QuotedString(literal, Quote.single).with_quotes()
+    return QuotedString(escaped(text), Quote.single).with_quotes()
+
+
+def escaped(text: str) -> str:
+    """So that OmegaConf does not expand `${...}`."""
+    return re.sub(r"(\\*)\$\{", r"\1\1\\${", text)
 
 
 def _path_value(value: str) -> str:

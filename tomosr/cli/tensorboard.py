@@ -7,7 +7,6 @@ from typing import Any
 from pytorch_lightning.loggers import TensorBoardLogger
 from pytorch_lightning.utilities import rank_zero_only
 from tensorboard.plugins.hparams import summary_v2 as hp  # its `api` needs TensorFlow
-from torch.utils.tensorboard import SummaryWriter
 
 from tomosr.cli.config import Config, what_matters
 from tomosr.cli.outputs import cell
@@ -26,7 +25,7 @@ class RunLogger(TensorBoardLogger):
         keys = {
             key: value if isinstance(value, bool | int | float) else cell(value)
             for key, value in what_matters(self.config).items()
-            if not key.endswith("_target_")
+            if not key.endswith("_target_") and value != {}
         }
         # Left undeclared, the tab's columns are every run's keys and scalars, not the first run's.
         folder = Path(self.config["output"])
@@ -38,14 +37,3 @@ class RunLogger(TensorBoardLogger):
 
     def save(self) -> None:
         """No hparams.yaml: the run has its config.yaml."""
-
-
-def log_test_scores(folder: Path, metrics: dict[str, Any]) -> None:
-    groups = {
-        "test": metrics["scores"]["learned"] | {"mse_ratio": metrics["mse_ratio"]},
-        "test_baseline": metrics["scores"][metrics["baseline"]],
-    }
-    with SummaryWriter(str(folder)) as writer:
-        for group, scores in groups.items():
-            for name, value in scores.items():
-                writer.add_scalar(f"{group}/{name}", value, metrics["training"]["steps"])

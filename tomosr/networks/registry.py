@@ -1,7 +1,6 @@
 """Networks by name. A checkpoint stores only the name, so opening one never runs its code."""
 
 from collections.abc import Callable
-from importlib.metadata import entry_points
 
 from torch import nn
 
@@ -19,5 +18,4 @@ BUILT_IN = {
 
 def find_network(name: str) -> Callable[..., nn.Module]:
     """A built-in network, or one that an installed package lists under `tomosr.networks`."""
-    installed = {point.name: point.value for point in entry_points(group="tomosr.networks")}
-    return look_up("model.name", name, installed | BUILT_IN)
+    return look_up("model.name", name, BUILT_IN, plugins="tomosr.networks")

@@ -2,19 +2,20 @@
 
 import dataclasses
 import hashlib
+import inspect
 import json
 import logging
 import os
 import re
 from collections.abc import Callable, Mapping
 from contextlib import suppress
+from functools import cache
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from filelock import FileLock
 
-import tomosr
 from tomosr.support.files import remove, replacing
 
 log = logging.getLogger(__name__)
@@ -36,7 +37,7 @@ def cached(kind: str, key: Any, compute: Callable[[], Arrays]) -> Arrays:
     root = cache_folder()
     if root is None:
         return compute()
-    entry = root / f"{kind}-{digest(tomosr.__version__, key)}"
+    entry = root / f"{kind}-{digest(_source_digest(), key)}"
     lock = FileLock(entry.with_suffix(".lock"))
     try:
         root.mkdir(parents=True, exist_ok=True)
@@ -65,12 +66,29 @@ def cache_folder() -> Path | None:
     return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "tomosr"
 
 
+@cache
+def _source_digest() -> str:
+    """Of tomosr's own code, as an editable install changes without a new version."""
+    files = sorted(Path(__file__).parents[1].rglob("*.py"))
+    return hashlib.sha256(b"".join(file.read_bytes() for file in files)).hexdigest()
+
+
+def _class_digest(kind: type) -> str:
+    """With the code of its module, if the class is a user's own, such as a phantom."""
+    with suppress(OSError, TypeError):  # one typed at a prompt has no file
+        if not kind.__module__.startswith("tomosr."):
+            return (
+                kind.__name__ + hashlib.sha256(Path(inspect.getfile(kind)).read_bytes()).hexdigest()
+            )
+    return kind.__name__
+
+
 def _plain(value: Any) -> Any:
     if hasattr(value, "fingerprint"):
         return value.fingerprint
     if dataclasses.is_dataclass(value):
         fields = {f.name: getattr(value, f.name) for f in dataclasses.fields(value) if f.compare}
-        return [type(value).__name__, fields]
+        return [_class_digest(type(value)), fields]
     if isinstance(value, np.ndarray):
         content = hashlib.sha256(np.ascontiguousarray(value).data).hexdigest()
         return [value.shape, str(value.dtype), content]

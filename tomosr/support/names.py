@@ -3,24 +3,33 @@
 import inspect
 import pkgutil
 from collections.abc import Callable, Iterable, Mapping
+from importlib.metadata import entry_points
 from typing import Any
 
 from tomosr.support.errors import InputError, check_choice, suggestion
 
 
-def lazy_exports(**homes: str) -> tuple[list[str], Callable[[str], Any], Callable[[], list[str]]]:
-    """A package's `__all__`, `__getattr__` and `__dir__`, from the module each name lives in."""
+def lazy_exports(
+    moved: Mapping[str, str] | None = None, **homes: str
+) -> tuple[list[str], Callable[[str], Any], Callable[[], list[str]]]:
+    """A package's `__all__`, `__getattr__` and `__dir__`, from the module each name lives in.
+
+    `moved` gives the new homes of modules that the `_target_` strings of a release name.
+    """
+    places = {name: f"{home}:{name}" for name, home in homes.items()} | dict(moved or {})
 
     def attribute(name: str) -> Any:
-        if name not in homes:
+        if name not in places:
             raise AttributeError(name)
-        return pkgutil.resolve_name(f"{homes[name]}:{name}")
+        return pkgutil.resolve_name(places[name])
 
     return list(homes), attribute, lambda: list(homes)
 
 
-def look_up(key: str, name: str, registry: Mapping[str, str]) -> Any:
-    """Import the `module:attribute` that `registry` lists under `name`."""
+def look_up(key: str, name: str, registry: Mapping[str, str], plugins: str | None = None) -> Any:
+    """Import the `module:attribute` listed under `name`, here or in the entry points `plugins`."""
+    if plugins and name not in registry:
+        registry = {each.name: each.value for each in entry_points(group=plugins)} | dict(registry)
     check_choice(key, name, registry)
     return pkgutil.resolve_name(registry[name])
 

@@ -1,4 +1,4 @@
-"""What `tomosr train` adds to Lightning's loop: checkpoints, stopping and a progress line."""
+"""The callbacks of `tomosr train`: Lightning's own, amended where a run promises more."""
 
 import logging
 import math
@@ -6,24 +6,29 @@ import time
 from pathlib import Path
 from typing import Any
 
+import torch
 from pytorch_lightning import Callback, Trainer
-from pytorch_lightning.plugins.io import CheckpointIO
+from pytorch_lightning.callbacks import EarlyStopping, ModelCheckpoint, ProgressBar
 
 from tomosr.support.errors import Diverged
 from tomosr.support.progress import progress
-from tomosr.training.checkpoint import read_checkpoint, save, write_checkpoint
+from tomosr.training.schedule import training_progress
 
 log = logging.getLogger(__name__)
 
 BLOW_UP = 1e6  # a loss this many times the first one will not come back
 
 
-class Keeper(Callback):
-    """Keeps model.ckpt (the best) and last.ckpt (to resume from), and decides when to stop."""
+class RunMonitor(Callback):
+    """Keeps the `training` record of metrics.json, and ends a run that diverges.
 
-    def __init__(self, folder: Path, patience: int | None, resuming: bool) -> None:
-        self.folder, self.patience = folder, patience
-        self.state: dict[str, Any] = {
+    The record is saved in last.ckpt. The other callbacks resume from it, as their own states
+    would not survive a moved folder or a changed patience.
+    """
+
+    def __init__(self, folder: Path) -> None:
+        self.folder, self.ceiling = folder, math.inf
+        self.record: dict[str, Any] = {
             "steps": 0,
             "seconds": 0.0,
             "cpu_seconds": 0.0,
@@ -32,15 +37,9 @@ class Keeper(Callback):
             "val_mse_ratio": None,
             "validations_since_best": 0,
         }
-        self.ceiling = math.inf
-        # An earlier run's files stay until this one has something to put in their place.
-        self.outdated = [folder / name for name in ("metrics.json", "comparison.png")]
-        if not resuming:
-            self.outdated += [folder / "last.ckpt", *folder.glob("events.out.tfevents.*")]
 
     def on_train_start(self, trainer: Trainer, model: Any) -> None:
         self.clocks = time.perf_counter(), time.process_time()
-        self._stop_if_stale(trainer)
 
     def on_train_batch_end(self, trainer: Trainer, model: Any, outputs: Any, *_: Any) -> None:
         if outputs and "loss" in outputs:
@@ -58,36 +57,25 @@ class Keeper(Callback):
         loss, ratio = (float(trainer.callback_metrics[f"val/{k}"]) for k in ("loss", "mse_ratio"))
         if not math.isfinite(loss):
             self._give_up(trainer, loss)
-        self.state["validations_since_best"] += 1
-        if loss < self.state["val_loss"]:
-            self.state |= {"val_loss": loss, "val_mse_ratio": ratio}
-            self.state |= {"best_step": trainer.global_step, "validations_since_best": 0}
-            if trainer.is_global_zero:
-                save(model, self.folder / "model.ckpt")
-        while self.outdated and trainer.is_global_zero:
-            self.outdated.pop().unlink(missing_ok=True)
-        self._stop_if_stale(trainer)
+        self.record["validations_since_best"] += 1
+        if loss < self.record["val_loss"]:
+            self.record |= {"val_loss": loss, "val_mse_ratio": ratio}
+            self.record |= {"best_step": trainer.global_step, "validations_since_best": 0}
 
     def on_train_epoch_end(self, trainer: Trainer, model: Any) -> None:
         before, self.clocks = self.clocks, (time.perf_counter(), time.process_time())
-        self.state["steps"] = trainer.global_step
-        self.state["seconds"] += self.clocks[0] - before[0]
-        self.state["cpu_seconds"] += self.clocks[1] - before[1]
-        trainer.save_checkpoint(self.folder / "last.ckpt", weights_only=False)
+        self.record["steps"] = trainer.global_step
+        self.record["seconds"] += self.clocks[0] - before[0]
+        self.record["cpu_seconds"] += self.clocks[1] - before[1]
 
     def on_save_checkpoint(self, trainer: Trainer, model: Any, checkpoint: dict[str, Any]) -> None:
-        checkpoint["training"] = dict(self.state)
+        checkpoint["training"] = dict(self.record)
 
     def on_load_checkpoint(self, trainer: Trainer, model: Any, checkpoint: dict[str, Any]) -> None:
-        self.state = checkpoint["training"]
-
-    def _stop_if_stale(self, trainer: Trainer) -> None:
-        if self.patience and self.state["validations_since_best"] >= self.patience:
-            log.info("Stopping early: no better result in %d validations.", self.patience)
-            trainer.should_stop = True
+        self.record = dict(checkpoint["training"])
 
     def _give_up(self, trainer: Trainer, loss: float) -> None:
-        best = self.state["best_step"]
+        best = self.record["best_step"]
         kept = f"{self.folder / 'model.ckpt'} keeps the best model, from step {best}"
         raise Diverged(
             f"Training diverged at step {trainer.global_step}, with a loss of {loss:.3g}; "
@@ -95,8 +83,63 @@ class Keeper(Callback):
         )
 
 
-class ProgressLine(Callback):
-    """One bar on stderr for the whole of training, whether time or steps bound it."""
+class LastCheckpoint(ModelCheckpoint):
+    """last.ckpt, to resume from."""
+
+    def __init__(self, folder: Path) -> None:
+        super().__init__(folder, "last", save_on_train_epoch_end=True, enable_version_counter=False)
+
+    def state_dict(self) -> dict[str, Any]:
+        return {}
+
+
+class BestCheckpoint(ModelCheckpoint):
+    """model.ckpt. An earlier run's files stay until this one has something in their place."""
+
+    def __init__(self, folder: Path, resuming: bool) -> None:
+        options: dict[str, Any] = {"save_on_train_epoch_end": False, "save_weights_only": True}
+        super().__init__(folder, "model", "val/loss", enable_version_counter=False, **options)
+        self.outdated = [folder / "metrics.json", *folder.glob("comparison.png")]
+        if not resuming:
+            self.outdated += [folder / "last.ckpt", *folder.glob("events.out.tfevents.*")]
+
+    def on_validation_end(self, trainer: Trainer, model: Any) -> None:
+        super().on_validation_end(trainer, model)
+        while self.outdated and trainer.is_global_zero and not trainer.sanity_checking:
+            self.outdated.pop().unlink(missing_ok=True)
+
+    def state_dict(self) -> dict[str, Any]:
+        return {}
+
+    def on_load_checkpoint(self, trainer: Trainer, model: Any, checkpoint: dict[str, Any]) -> None:
+        if Path(path := self.format_checkpoint_name({})).exists():
+            self.kth_best_model_path = self.best_model_path = path
+            self.best_k_models = {path: torch.tensor(checkpoint["training"]["val_loss"])}
+
+
+class ResumableEarlyStopping(EarlyStopping):
+    def __init__(self, patience: int) -> None:
+        super().__init__("val/loss", patience=patience, check_on_train_epoch_end=False)
+
+    def on_train_start(self, trainer: Trainer, model: Any) -> None:
+        trainer.should_stop |= self.wait_count >= self.patience
+
+    def on_train_end(self, trainer: Trainer, model: Any) -> None:
+        if self.wait_count >= self.patience:
+            log.info("Stopping early: no better result in %d validations.", self.patience)
+
+    def state_dict(self) -> dict[str, Any]:
+        return {}
+
+    def on_load_checkpoint(self, trainer: Trainer, model: Any, checkpoint: dict[str, Any]) -> None:
+        self.best_score = torch.tensor(checkpoint["training"]["val_loss"])
+        self.wait_count = checkpoint["training"]["validations_since_best"]
+
+
+class RunProgressBar(ProgressBar):
+    """One bar for the whole run, on stderr. Lightning's count epochs, but time bounds most runs."""
+
+    bar: Any = None
 
     def on_train_start(self, trainer: Trainer, model: Any) -> None:
         layout = "{desc} {percentage:3.0f}%|{bar:20}| {elapsed}{postfix}"
@@ -109,25 +152,15 @@ class ProgressLine(Callback):
             ratio = float(trainer.callback_metrics["val/mse_ratio"])
             status += f", held-out MSE {ratio:.3f} of the baseline's"
         self.bar.set_postfix_str(status, refresh=False)
-        self.bar.update(model.progress - self.bar.n)
+        self.bar.update(training_progress(trainer, synchronised=False) - self.bar.n)
 
     def on_train_end(self, trainer: Trainer, model: Any) -> None:
-        self.bar.close()
+        self.disable()
         log.info("Trained for %d steps.", trainer.global_step)
 
     def on_exception(self, trainer: Trainer, model: Any, exception: BaseException) -> None:
-        if hasattr(self, "bar"):
+        self.disable()
+
+    def disable(self) -> None:
+        if self.bar is not None:
             self.bar.close()
-
-
-class CheckpointFiles(CheckpointIO):
-    """Lightning's checkpoints under our rules: renamed into place, and never unpickled."""
-
-    def save_checkpoint(self, checkpoint: dict[str, Any], path: Any, *_: Any, **__: Any) -> None:
-        write_checkpoint(checkpoint, Path(path))
-
-    def load_checkpoint(self, path: Any, *_: Any, **__: Any) -> dict[str, Any]:
-        return read_checkpoint(path)
-
-    def remove_checkpoint(self, path: Any) -> None:
-        Path(path).unlink(missing_ok=True)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -11,10 +12,22 @@ from tomosr.metrics.image import image_scores
 
 @dataclass(frozen=True)
 class Comparison:
-    """Arrays are (slice, y, x), of one shape. The first baseline is the one to beat.
+    """What a module's `compare` returns. Arrays are (slice, y, x), of one shape and unit.
 
-    `scored_on` completes "Scored on ...". `score(volume, reference)` gives at least `mse`, `psnr`
-    and `ssim`. `extra` holds further plain values for metrics.json.
+    Args:
+        reference: The best that is known.
+        learned: The model's result.
+        baselines: Results with no network, by name. The first is the one to beat.
+        scored_on: Words that complete "Scored on ...".
+        score: `score(volume, reference)` gives at least `mse`, `psnr` and `ssim`.
+        extra: Further plain values for metrics.json.
+
+    Example:
+        >>> import numpy as np
+        >>> from tomosr.models import Comparison
+        >>> truth = np.arange(64.0).reshape(1, 8, 8)
+        >>> Comparison(truth, truth + 1, {"plain": truth + 2}, "a ramp").metrics["mse_ratio"]
+        0.25
     """
 
     reference: np.ndarray
@@ -28,6 +41,7 @@ class Comparison:
     def volumes(self) -> dict[str, np.ndarray]:
         return self.baselines | {"learned": self.learned}
 
+    @cached_property
     def metrics(self) -> dict[str, Any]:
         scores = {name: self.score(each, self.reference) for name, each in self.volumes.items()}
         baseline = next(iter(self.baselines))
@@ -39,3 +53,13 @@ class Comparison:
             "scores": scores,
             **self.extra,
         }
+
+    def scalars(self) -> dict[str, float]:
+        """The scores under the names that `Trainer.test` returns and logs."""
+        metrics = self.metrics
+        ratios = {key: value for key, value in metrics.items() if key.startswith("mse_ratio")}
+        groups = {
+            "test": metrics["scores"]["learned"] | ratios,
+            "test_baseline": metrics["scores"][metrics["baseline"]],
+        }
+        return {f"{group}/{k}": float(v) for group in groups for k, v in groups[group].items()}

@@ -1,13 +1,15 @@
-"""What every method's DataModule shares: where scans come from, and how batches are drawn."""
+"""The LightningDataModule that every method extends."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import torch
 from pytorch_lightning import LightningDataModule
+from torch.utils.data import DataLoader, Dataset, DistributedSampler
 
 from tomosr.geometry import Scan, Volume
 from tomosr.io.scans.read import read_scan
@@ -15,26 +17,49 @@ from tomosr.io.volumes.read import read_source
 from tomosr.recon.base import Reconstruction, build_reconstruction
 from tomosr.simulate.base import Phantom
 from tomosr.support.errors import check_whole
-from tomosr.support.prefetch import prefetched
+from tomosr.training.info import DataInfo
 
 Sample = Mapping[str, np.ndarray]
 Batch = dict[str, torch.Tensor]
 ScanSource = Scan | str | Path | Mapping[str, Any]
 
 
-class Samples(LightningDataModule):
-    """A subclass's arguments are its `data.*` keys; it fills in `load`, `draw` and `held_out`.
+class BaseDataModule(LightningDataModule):
+    """The base of every method's DataModule. A subclass's arguments are its `data.*` keys.
 
-    A sample has an `input` and a `target`, each (channel, ...). A held-out one also has the
-    `baseline`: what one gets for the target with no network. `phantom` is simulated when the
-    user gives no scans. Validation follows every `steps_per_epoch` steps.
+    A subclass fills in `prepare`, `train_sample`, `val_samples`, `test_case` and `predict_inputs`.
+    A sample maps `input` and `target` to float32 arrays (channel, ...). A validation sample also
+    has the `baseline`: what one gets for the target with no network.
+
+    Args:
+        batch_size: Samples a step, on each rank.
+        steps_per_epoch: Steps between validations.
+        num_workers: Processes that draw batches. They change no result.
+        phantom: What is simulated when no scans are given.
+        recon: How scans are reconstructed; FDK by default.
+        seed: For the samples. A batch depends only on this, the rank and the step.
+
+    Example:
+        >>> import numpy as np
+        >>> from tomosr.data import BaseDataModule, DataInfo
+        >>> class Noise(BaseDataModule):
+        ...     def prepare(self):
+        ...         return DataInfo(data_range=1.0)
+        ...     def train_sample(self, rng):
+        ...         clean = np.zeros((1, 8, 8), np.float32)
+        ...         return {"input": clean + rng.random(clean.shape, np.float32), "target": clean}
+        >>> next(iter(Noise(batch_size=3).train_dataloader()))["input"].shape
+        torch.Size([3, 1, 8, 8])
     """
+
+    info: DataInfo
 
     def __init__(
         self,
         *,
         batch_size: int = 1,
         steps_per_epoch: int = 100,
+        num_workers: int = 0,
         phantom: Phantom | None = None,
         recon: Reconstruction | None = None,
         seed: int = 0,
@@ -42,70 +67,115 @@ class Samples(LightningDataModule):
         super().__init__()
         check_whole("data.batch_size", batch_size)
         check_whole("data.steps_per_epoch", steps_per_epoch)
+        check_whole("data.num_workers", num_workers, 0)
         check_whole("seed", seed, 0)
         self.batch_size, self.steps_per_epoch = batch_size, steps_per_epoch
-        self.phantom, self.recon, self.seed = phantom, recon or build_reconstruction(), seed
-        self.facts: dict[str, Any] = {}
+        self.num_workers, self.seed = num_workers, seed
+        self.phantom, self.recon = phantom, recon or build_reconstruction()
 
-    def load(self) -> dict[str, Any]:
-        """Do the slow work, through the cache, and return the facts that the model needs.
-
-        Facts are plain values, and go into the checkpoint. One must be `data_range`, the span of
-        the targets' values. What is kept on `self` must pickle, to reach other processes.
-        """
+    def prepare(self) -> DataInfo:
+        """Do the slow work, through the cache. All but cached properties must pickle."""
         raise NotImplementedError
 
-    def draw(self, rng: np.random.Generator) -> Sample:
-        """One random training sample."""
+    def train_sample(self, rng: np.random.Generator) -> Sample:
+        """One random sample."""
         raise NotImplementedError
 
-    def held_out(self) -> Sequence[Sample]:
-        """The validation samples: the same each time, and disjoint from the training data."""
+    def val_samples(self) -> Sequence[Sample]:
+        """The same each time, and disjoint from the training data."""
         raise NotImplementedError
 
-    def draw_batch(self, rng: np.random.Generator) -> Batch:
-        return collate([self.draw(rng) for _ in range(self.batch_size)])
+    def test_case(self) -> Any:
+        """What the module's `compare` scores: data that neither training nor validation saw."""
+        raise NotImplementedError
+
+    def predict_inputs(self) -> Sequence[Scan | Volume]:
+        """The scans or volumes that `Trainer.predict` improves."""
+        raise NotImplementedError
+
+    def train_batch(self, rng: np.random.Generator, rank: int = 0, world_size: int = 1) -> Batch:
+        return _collate([self.train_sample(rng) for _ in range(self.batch_size)])
 
     def setup(self, stage: str | None = None) -> None:
-        if not self.facts:
-            self.facts = self.load() | {"recon": self.recon.settings()}
+        if stage != "predict" and not hasattr(self, "info"):
+            self.info = replace(self.prepare(), recon=self.recon.settings())
 
-    def train_dataloader(self) -> "Batches":
-        def make(index: int) -> Batch:
-            # Seeded by step and rank, so a resumed run sees the batches it would have seen.
-            rank = self.trainer.global_rank if self.trainer else 0
-            return self.draw_batch(np.random.default_rng([self.seed, rank, index]))
+    def train_dataloader(self) -> DataLoader:
+        self.setup()
 
-        def first() -> int:
+        def steps() -> range:  # counted from the run's start, so that resuming repeats nothing
             trainer = self.trainer
-            return trainer.global_step * trainer.accumulate_grad_batches if trainer else 0
+            first = trainer.global_step * trainer.accumulate_grad_batches if trainer else 0
+            return range(first, first + self.steps_per_epoch)
 
-        return Batches(make, self.steps_per_epoch, first)
+        workers = {"num_workers": self.num_workers, "persistent_workers": self.num_workers > 0}
+        return _loader(TrainBatches(self, *self._rank()), steps, **workers)
 
-    def val_dataloader(self) -> "Batches":
-        samples = self.held_out()
-        if self.trainer and len(samples) >= self.trainer.world_size:
-            samples = samples[self.trainer.global_rank :: self.trainer.world_size]
-        return Batches(lambda index: collate([samples[index]]), len(samples))
+    def val_dataloader(self) -> DataLoader:
+        self.setup()
+        batches = [_collate([each]) for each in self.val_samples()]
+        return _loader(batches, lambda: self._share(len(batches)) or range(len(batches)))
+
+    def test_dataloader(self) -> DataLoader:
+        self.setup()
+        return _loader([self.test_case()], lambda: range(1))
+
+    def predict_dataloader(self) -> DataLoader:
+        inputs = self.predict_inputs()
+        return _loader(inputs, lambda: self._share(len(inputs)))
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Open scans and Trainers do not pickle; another process opens the scans again."""
+        return {
+            key: None if key == "trainer" else value
+            for key, value in vars(self).items()
+            if not isinstance(getattr(type(self), key, None), cached_property)
+        }
+
+    def _rank(self) -> tuple[int, int]:
+        return (self.trainer.global_rank, self.trainer.world_size) if self.trainer else (0, 1)
+
+    def _share(self, count: int) -> range:
+        rank, world_size = self._rank()
+        return range(rank, count, world_size)
 
 
 @dataclass
-class Batches:
-    """An epoch of batches, each made on a thread while the network works on the one before."""
+class TrainBatches(Dataset):
+    """Item i is this rank's batch at step i, whichever worker draws it."""
 
-    make: Callable[[int], Batch]
-    count: int
-    first: Callable[[], int] = int
+    data: BaseDataModule
+    rank: int
+    world_size: int
 
     def __len__(self) -> int:
-        return self.count
+        return self.data.steps_per_epoch
 
-    def __iter__(self) -> Iterator[Batch]:
-        first = self.first()
-        yield from prefetched(self.make, range(first, first + self.count))
+    def __getitem__(self, step: int) -> Batch:
+        rng = np.random.default_rng([self.data.seed, self.rank, step])
+        return self.data.train_batch(rng, self.rank, self.world_size)
 
 
-def collate(samples: Sequence[Sample]) -> Batch:
+class RankSampler(DistributedSampler):
+    """Indices that are this rank's own already, so that Lightning does not divide them again."""
+
+    def __init__(self, indices: Callable[[], range]) -> None:
+        self.indices = indices
+
+    def __len__(self) -> int:
+        return len(self.indices())
+
+    def __iter__(self) -> Iterator[int]:
+        return iter(self.indices())
+
+
+def _loader(items: Any, indices: Callable[[], range], **workers: Any) -> DataLoader:
+    # With its own generator, starting an epoch leaves torch's random numbers alone.
+    sampler, generator = RankSampler(indices), torch.Generator()
+    return DataLoader(items, batch_size=None, sampler=sampler, generator=generator, **workers)
+
+
+def _collate(samples: Sequence[Sample]) -> Batch:
     return {key: torch.from_numpy(np.stack([each[key] for each in samples])) for key in samples[0]}
 
 

@@ -1,4 +1,4 @@
-"""Which slices of which volumes serve for training, for validation and for the test."""
+"""Which part of the data serves for training, for validation and for the test."""
 
 import re
 from collections.abc import Sequence
@@ -6,7 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from tomosr.geometry import Grid, Volume
+from tomosr.geometry import Grid, Scan, Volume
+from tomosr.recon.base import Reconstruction
 from tomosr.support.errors import InputError
 
 MAX_VOXELS = 2**26  # of all volumes together; one takes at most a quarter
@@ -63,6 +64,18 @@ def split(volumes: Sequence[np.ndarray], test_on_last: bool) -> Split:
     return Split(*parts.values())
 
 
+def cut_at(amounts: np.ndarray, share: float, within: float = 0.5) -> int:
+    """How many of the first `amounts` lie in that `share` of all, for `within` of their size."""
+    return int(np.searchsorted(amounts.cumsum() - (1 - within) * amounts, share * amounts.sum()))
+
+
+def held_out_ends(amounts: np.ndarray, share: float) -> tuple[int, int]:
+    """How many of the first and of the last to hold out: `share` each, and one at least."""
+    most = max(0.4 * len(amounts), 1)
+    first, last = (int(np.clip(cut_at(each, share), 1, most)) for each in (amounts, amounts[::-1]))
+    return first, last
+
+
 def working_levels(grid: Grid, n_volumes: int) -> np.ndarray:
     """The slices to learn from: all of a small volume, and five spread slabs of a large one."""
     depth, height, width = grid.shape
@@ -87,6 +100,22 @@ def read_levels(volume: Volume, levels: np.ndarray) -> np.ndarray:
     return np.concatenate(slabs)
 
 
+@dataclass(frozen=True)
+class VolumeTest:
+    """The `levels` and `rows` of a scan's volume on `grid`, and the `reference` for them."""
+
+    scan: Scan
+    grid: Grid
+    levels: np.ndarray
+    rows: slice
+    reference: np.ndarray
+    recon: Reconstruction
+    scored_on: str
+
+    def part(self, volume: Volume) -> np.ndarray:
+        return read_levels(volume, self.levels)[:, self.rows]
+
+
 def _bands(volume: np.ndarray, whole: Part, with_test: bool) -> list[tuple[str, Part]]:
     axis = 0 if len(volume) >= len(_BANDS_ALONG[0]) else 1
     layout, size = _BANDS_ALONG[axis], volume.shape[axis]
@@ -108,8 +137,8 @@ def _bands(volume: np.ndarray, whole: Part, with_test: bool) -> list[tuple[str, 
 
 def _object_span(volume: np.ndarray, axis: int, least: int) -> tuple[int, int]:
     """Where along `axis` nearly all the attenuation lies, so that no band holds only air."""
-    amounts = np.maximum(volume.mean((1 - axis, 2), dtype=float), 0).cumsum()
-    first, last = np.searchsorted(amounts, np.array([0.01, 0.99]) * amounts[-1]).tolist()
+    amounts = np.maximum(volume.mean((1 - axis, 2), dtype=float), 0)
+    first, last = cut_at(amounts, 0.01, 1), cut_at(amounts, 0.99, 1)
     length = max(last + 1 - first, least)
     first = min(max((first + last + 1 - length) // 2, 0), len(amounts) - length)
     return first, first + length

@@ -1,7 +1,9 @@
 """The LightningModule that every method extends: one training loop, one way to apply."""
 
 import inspect
-from typing import Any, ClassVar
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any, ClassVar, Self
 
 import torch
 from pytorch_lightning import LightningModule
@@ -14,23 +16,51 @@ from tomosr.networks.precision import PRECISIONS, run_network
 from tomosr.networks.registry import BUILT_IN, find_network
 from tomosr.recon.base import Reconstruction, build_reconstruction
 from tomosr.support.errors import InputError, check_choice, check_positive
+from tomosr.support.memory import require
 from tomosr.support.names import check_keys
+from tomosr.training.checkpoint import read_checkpoint, restore
 from tomosr.training.comparison import Comparison
-from tomosr.training.datamodule import Batch, Samples
-from tomosr.training.schedule import training_progress, warm_cosine
+from tomosr.training.datamodule import BaseDataModule, Batch
+from tomosr.training.info import DataInfo
+from tomosr.training.schedule import Schedule, training_progress, warm_cosine
 from tomosr.training.validation import Scores, picture
 
 
-class Method(LightningModule):
-    """A method fills in `build`, `forward`, `default_grid`, `improve` and `compare`.
+class BaseModule(LightningModule):
+    """The base of every method's LightningModule.
 
-    Its arguments are the `model.*` keys, with `model.name` as `network`; those that it does not
-    take itself go to the network. They are plain values, and are saved in the checkpoint.
+    A subclass sets the class attributes, and fills in `build_network`, `forward`,
+    `predict_volume` and `compare`. The network is built once the data is known: in `setup`, or
+    when a checkpoint is loaded. Arguments are the `model.*` keys, and must be plain values.
+
+    Args:
+        network: `model.name`: a built-in network, one under the `tomosr.networks` entry point,
+            or `auto` for the method's own choice.
+        lr: The highest learning rate; None is the method's own.
+        precision: `auto`, `float32` or `bfloat16`.
+        **network_options: The network's own arguments.
+
+    Attributes:
+        name: The method's name in configs and checkpoints.
+        networks: The built-in networks that suit it, the default first.
+        datamodule_type: The DataModule that it learns from.
+        info_type: The class of `info`, which is what it knows of its training data.
+        takes_volumes: Whether `predict` takes a reconstruction as well as a scan.
+        comparison: The volumes behind the scores of the last `Trainer.test`.
+
+    Example:
+        >>> from tomosr.models import BaseModule, UDNNModule
+        >>> isinstance(UDNNModule(lr=0.001), BaseModule)
+        True
     """
 
-    name: ClassVar[str]  # its entry in checkpoint.METHODS
-    networks: ClassVar[tuple[str, ...]]  # the built-in networks that suit it, the default first
-    takes_volumes: ClassVar[bool] = False  # whether `improve` can start from a reconstruction
+    name: ClassVar[str]
+    networks: ClassVar[tuple[str, ...]]
+    datamodule_type: ClassVar[type[BaseDataModule]] = BaseDataModule
+    info_type: ClassVar[type[DataInfo]] = DataInfo
+    takes_volumes: ClassVar[bool] = False
+    info: DataInfo
+    comparison: Comparison
 
     def __init__(
         self,
@@ -46,28 +76,40 @@ class Method(LightningModule):
             check_positive("model.lr", lr)
         self.network_name, self.network_options = network, network_options
         self.lr, self.precision = lr, precision
-        self.facts: dict[str, Any] = {}
         self.config: dict[str, Any] = {}
-        self.progress = 0.0  # of training, from 0 to 1
+        self.is_built = self.is_fine_tuning = False
 
-    def build(self) -> None:
-        """Create the networks that `self.facts` call for, with `make_network`."""
+    def build_network(self) -> None:
+        """Create the networks that `self.info` calls for, with `make_network`."""
         raise NotImplementedError
 
     def default_grid(self, source: Any) -> Grid:
         """The field of view of a scan, at the method's own resolution."""
         return source.geometry.default_grid()
 
-    def improve(self, source: Any, grid: Grid, recon: Reconstruction) -> Volume:
+    def predict_volume(self, source: Any, grid: Grid, recon: Reconstruction) -> Volume:
         """The method's result for a scan. Refusals come at once; slabs are computed on demand."""
         raise NotImplementedError
 
-    def compare(self, data: Any) -> Comparison:
-        """The trained model beside its baselines, on the test part of its DataModule."""
+    def compare(self, case: Any) -> Comparison:
+        """The model beside its baselines, on its DataModule's `test_case`."""
         raise NotImplementedError
 
-    def default_network(self, data: Any) -> str:
-        return self.networks[0]
+    def predict(self, scan: Scan | Volume, grid: Grid | None = None) -> Tensor:
+        """Apply the trained model.
+
+        Args:
+            scan: A scan like those it was trained on, or for the ROI method also a volume.
+            grid: The voxels wanted; by default the field of view at the method's resolution.
+
+        Returns:
+            The whole volume (z, y, x), in memory: float32, in 1/mm or the input volume's units.
+        """
+        self.eval()
+        volume = self.predict_volume(scan, grid or self.default_grid(scan), self.reconstruction())
+        return torch.from_numpy(volume.load())
+
+    # Building
 
     @classmethod
     def check_network(cls, name: str) -> None:
@@ -77,19 +119,33 @@ class Method(LightningModule):
                 f"Choose from: {', '.join(cls.networks)}."
             )
 
-    def pair_with(self, data: Samples) -> None:
-        """Settle on a network, and refuse a bad choice or key, before the data is loaded."""
+    def auto_settings(self, data: Any) -> dict[str, Any]:
+        """What `network="auto"` stands for: a `network`, and defaults for `lr` and its keys."""
+        return {"network": self.networks[0]}
+
+    def attach(self, data: Any) -> None:
+        """Choose the network, and tell `data` which samples it needs. Nothing is read yet."""
+        if not isinstance(data, self.datamodule_type):
+            raise InputError(
+                f"experiment={self.name} needs data={self.name}: "
+                f"give {type(self).__name__} a {self.datamodule_type.__name__} as datamodule=."
+            )
         if self.network_name == "auto":
-            self.network_name = self.hparams["network"] = self.default_network(data)
+            chosen = self.auto_settings(data)
+            self.network_name, self.lr = chosen.pop("network"), self.lr or chosen.get("lr")
+            chosen.pop("lr", None)
+            self.network_options = chosen | self.network_options
+            self.hparams.update(self.network_options, network=self.network_name, lr=self.lr)
         self.check_network(self.network_name)
         check_keys("model", self.network_options, find_network(self.network_name))
 
-    def adopt(self, facts: dict[str, Any]) -> None:
-        """Become the model that these facts about the training data describe."""
-        self.facts = facts
-        self.scores = Scores(float(facts["data_range"]))
-        self.baseline_scores = Scores(float(facts["data_range"]))
-        self.build()
+    def set_info(self, info: DataInfo) -> None:
+        """Take on what is known of the training data, and build the network if there is none."""
+        self.info = info
+        self.scores, self.baseline_scores = (Scores(float(info.data_range)) for _ in range(2))
+        if not self.is_built:
+            self.build_network()
+            self.is_built = True
 
     def make_network(self, **from_data: Any) -> nn.Module:
         kind = find_network(self.network_name)
@@ -104,58 +160,73 @@ class Method(LightningModule):
 
     def reconstruction(self, **changes: Any) -> Reconstruction:
         """The reconstruction that the model was trained with."""
-        return build_reconstruction(self.facts["recon"], **changes)
+        return build_reconstruction(self.info.recon, **changes)
 
-    def predict(self, scan: Scan | Volume, grid: Grid | None = None) -> Tensor:
-        """The whole improved volume (z, y, x), in memory, on `grid` or else `default_grid`."""
-        self.eval()
-        volume = self.improve(scan, grid or self.default_grid(scan), self.reconstruction())
-        return torch.from_numpy(volume.load())
+    def setup(self, stage: str) -> None:
+        data = self.trainer.datamodule  # type: ignore[attr-defined]
+        self.is_fine_tuning = self.is_built and stage == "fit" and not self.trainer.global_step
+        if self.is_built and (data is None or stage == "predict"):
+            return
+        self.attach(data)
+        data.setup()
+        if not self.is_built:
+            self.set_info(data.info)
+        self.info.check_suits(data.info)
+        if self.is_fine_tuning:
+            self.set_info(self.info.fine_tuned_on(data.info))
+            self.on_fine_tune_start()
+        self.attach(data)  # its samples may depend on `info`
+
+    def on_fine_tune_start(self) -> None:
+        """Forget what belonged to the earlier training, other than the weights."""
 
     # Training
 
-    def setup(self, stage: str) -> None:
-        if self.facts:
-            return
-        data = self.trainer.datamodule  # type: ignore[attr-defined]
-        if not isinstance(data, Samples):
-            raise InputError(f"{type(self).__name__} needs a tomosr DataModule as datamodule=.")
-        self.pair_with(data)
-        self.adopt(data.facts)
-
     def configure_optimizers(self) -> Any:
+        optimizer = self.make_optimizer()
+        schedule = Schedule(optimizer, lambda _: self.lr_factor())
+        return {"optimizer": optimizer, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
+
+    def make_optimizer(self) -> torch.optim.Optimizer:
         return torch.optim.Adam(self.parameters(), self.lr or 1e-3)
 
-    def lr_factor(self) -> float | None:
-        """What the learning rates are multiplied by now; None leaves them to the subclass."""
-        return warm_cosine(self.progress, self.global_step)
+    def lr_factor(self) -> float:
+        """What the learning rates are multiplied by in the next step."""
+        return warm_cosine(training_progress(self._trainer), self.global_step)
+
+    def on_fit_start(self) -> None:
+        if not self.training:  # as `load` and `predict` leave it
+            self.train()
+
+    def on_train_epoch_start(self) -> None:
+        self.refresh_schedule()  # a validation, or a resumed run's limits, may have changed it
+
+    def refresh_schedule(self) -> None:
+        for each in self.trainer.lr_scheduler_configs:
+            if isinstance(each.scheduler, Schedule):
+                each.scheduler.refresh()
 
     def loss(self, batch: Batch) -> Tensor:
         # Relative to the data's range, as Adam's epsilon would swamp gradients of values in 1/mm.
-        error = (self(batch["input"]) - batch["target"]) / self.facts["data_range"]
+        error = (self(batch["input"]) - batch["target"]) / self.info.data_range
         return error.square().mean()
 
-    def on_train_batch_start(self, batch: Batch, index: int) -> None:
-        self.progress = training_progress(self.trainer)
-        factor = self.lr_factor()
-        if factor is not None:
-            for group in self.trainer.optimizers[0].param_groups:
-                group["lr"] = group.setdefault("initial_lr", group["lr"]) * factor
-
-    def training_step(self, batch: Batch, index: int) -> Tensor | None:
+    def training_step(self, batch: Batch, batch_idx: int) -> Tensor | None:
         loss = self.loss(batch)
         self.log("train/loss", loss)
         self.log("train/lr", self.trainer.optimizers[0].param_groups[0]["lr"])
         return loss
 
-    def validation_step(self, batch: Batch, index: int) -> None:
-        self.assess(self(batch["input"]), batch, index)
+    # Validation, test and prediction
 
-    def assess(self, prediction: Tensor, batch: Batch, index: int) -> None:
-        """Score one held-out sample's images (1, ..., y, x), and picture the first sample's."""
+    def validation_step(self, batch: Batch, batch_idx: int) -> None:
+        self.update_scores(self(batch["input"]), batch, batch_idx)
+
+    def update_scores(self, prediction: Tensor, batch: Batch, batch_idx: int) -> None:
+        """Score one validation sample's images (1, ..., y, x), and picture the first sample's."""
         self.scores.update(prediction, batch["target"])
         self.baseline_scores.update(batch["baseline"], batch["target"])
-        if index == 0 and isinstance(self.logger, TensorBoardLogger):
+        if batch_idx == 0 and isinstance(self.logger, TensorBoardLogger):
             limits = float(batch["target"].min()), float(batch["target"].max())
             shown = {key: batch[key] for key in ("input", "baseline", "target")}
             for name, images in (shown | {"prediction": prediction}).items():
@@ -167,18 +238,56 @@ class Method(LightningModule):
         learned, baseline = self.scores.finish(), self.baseline_scores.finish()
         logged = {f"val/{name}": value for name, value in learned.items()}
         logged |= {f"val/baseline_{name}": value for name, value in baseline.items()}
-        logged["val/loss"] = learned["mse"] / self.facts["data_range"] ** 2
+        logged["val/loss"] = learned["mse"] / self.info.data_range**2
         logged["val/mse_ratio"] = learned["mse"] / baseline["mse"]
         self.log_dict(logged, sync_dist=True)
+
+    def test_step(self, batch: Any, batch_idx: int) -> None:
+        self.comparison = self.compare(batch)
+        self.log_dict(self.comparison.scalars(), batch_size=1, sync_dist=True)
+
+    def predict_step(self, batch: Any, batch_idx: int = 0) -> Tensor:
+        """The whole volume (z, y, x) of a scan or volume; or the output for a batch of samples."""
+        if not isinstance(batch, Scan | Volume):
+            return self(batch["input"])
+        needed, cure = 4 * self.default_grid(batch).n_voxels, "stream it with `tomosr predict`"
+        require(needed, None, f"The result for {batch.name}", cure)
+        return self.predict(batch)
+
+    def transfer_batch_to_device(self, batch: Any, device: Any, dataloader_idx: int) -> Any:
+        """Scans and test cases stay where they are; only their tiles go to the device."""
+        is_samples = isinstance(batch, dict | list | tuple | Tensor)
+        move = super().transfer_batch_to_device
+        return move(batch, device, dataloader_idx) if is_samples else batch
 
     # Checkpoints, whether written by `tomosr train` or by a user's own Trainer
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         checkpoint |= stamp("checkpoint")
-        checkpoint |= {"method": self.name, "facts": self.facts, "config": self.config}
+        checkpoint |= {"method": self.name, "facts": asdict(self.info), "config": self.config}
         checkpoint["hyper_parameters"] = dict(self.hparams)
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        if not self.facts:
-            self.config = checkpoint["config"]
-            self.adopt(checkpoint["facts"])
+        self.config = self.config or checkpoint["config"]
+        self.set_info(self.info_type.from_dict(checkpoint["facts"]))
+        if data := self._trainer and self.trainer.datamodule:  # type: ignore[attr-defined]
+            self.attach(data)
+
+    @classmethod
+    def load_from_checkpoint(
+        cls,
+        checkpoint_path: Any,
+        map_location: Any = None,
+        hparams_file: Any = None,
+        strict: bool | None = None,
+        weights_only: bool | None = None,
+        **kwargs: Any,
+    ) -> Self:
+        """As Lightning's. It also takes a run's folder, and the checkpoints of any release."""
+        is_file = isinstance(checkpoint_path, str | Path) and "://" not in str(checkpoint_path)
+        if not is_file or hparams_file or weights_only is False:
+            rest = map_location, hparams_file, strict, weights_only
+            return super().load_from_checkpoint(checkpoint_path, *rest, **kwargs)
+        stored = read_checkpoint(checkpoint_path, map_location or "cpu")
+        model = restore(stored, checkpoint_path, cls, strict is not False, **kwargs)
+        return model.to(next(iter(stored["state_dict"].values())).device)

@@ -2,7 +2,7 @@
 
 import logging
 from collections.abc import Sequence
-from typing import Any
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -14,6 +14,44 @@ log = logging.getLogger(__name__)
 SAME = 1.05  # sizes within this factor count as equal
 
 
+@dataclass(frozen=True)
+class ScanProfile:
+    """`pixel` is in mm at the axis, and `attenuations` are in 1/mm."""
+
+    pixel: float
+    n_columns: int
+    n_views: list[int]
+    kinds: list[str]
+    attenuations: list[float]
+
+    @classmethod
+    def of(cls, scans: Sequence[Scan]) -> "ScanProfile":
+        """Refuses scans that one model cannot serve."""
+        first, pixel = scans[0], pixel_at_axis(scans[0])
+        for scan in scans[1:]:
+            if differs(pixel_at_axis(scan) / pixel, 1.25):
+                raise InputError(
+                    f"data.scans must have about the same pixel size at the axis, but {first.name} "
+                    f"has {pixel:.4g} mm and {scan.name} has {pixel_at_axis(scan):.4g} mm. "
+                    "Bin the finer one, or train a model for each."
+                )
+        widest = max(scan.geometry.n_columns for scan in scans)
+        n_views = sorted({scan.geometry.n_views for scan in scans})
+        kinds, attenuations = sorted(set(map(_kind, scans))), list(map(_attenuation, scans))
+        return cls(pixel, widest, n_views, kinds, attenuations)
+
+    def warn_if_unlike(self, scan: Scan) -> None:
+        """About the view count, the kind of scan and the sample's density."""
+        n_views, attenuation = scan.geometry.n_views, _attenuation(scan)
+        if all(differs(n_views / each, 1.25) for each in self.n_views):
+            warn(scan.name, f"has {n_views} views", " or ".join(map(str, self.n_views)))
+        if _kind(scan) not in self.kinds:
+            warn(scan.name, f"is {_kind(scan)}", " or ".join(self.kinds))
+        low, high = min(self.attenuations), max(self.attenuations)
+        if not low / 3 <= attenuation <= high * 3:
+            warn(scan.name, f"has an attenuation of about {attenuation:.2g}/mm", f"{high:.2g}/mm")
+
+
 def pixel_at_axis(scan: Scan) -> float:
     return scan.geometry.pixel[1] / scan.geometry.magnification
 
@@ -22,54 +60,15 @@ def differs(ratio: float, factor: float = SAME) -> bool:
     return not 1 / factor <= ratio <= factor
 
 
-def describe(scans: Sequence[Scan]) -> dict[str, Any]:
-    """Facts for the checkpoint. Refuses scans that one model cannot serve."""
-    first = scans[0]
-    for scan in scans[1:]:
-        if differs(pixel_at_axis(scan) / pixel_at_axis(first), 1.25):
-            raise InputError(
-                f"data.scans must have about the same pixel size at the axis, but {first.name} has "
-                f"{pixel_at_axis(first):.4g} mm and {scan.name} has {pixel_at_axis(scan):.4g} mm. "
-                "Bin the finer one, or train a model for each."
-            )
-    return {
-        "pixel": pixel_at_axis(first),
-        "n_columns": max(scan.geometry.n_columns for scan in scans),
-        "n_views": sorted({scan.geometry.n_views for scan in scans}),
-        "kinds": sorted({_kind(scan) for scan in scans}),
-        "attenuations": [_attenuation(scan) for scan in scans],
-    }
-
-
-def warn_if_unlike(scan: Scan, trained: dict[str, Any]) -> None:
-    """About the view count, the kind of scan and the sample's density."""
-    n_views, attenuation = scan.geometry.n_views, _attenuation(scan)
-    if all(differs(n_views / each, 1.25) for each in trained["n_views"]):
-        warn(scan.name, f"has {n_views} views", " or ".join(map(str, trained["n_views"])))
-    if _kind(scan) not in trained["kinds"]:
-        warn(scan.name, f"is {_kind(scan)}", " or ".join(trained["kinds"]))
-    low, high = min(trained["attenuations"]), max(trained["attenuations"])
-    if not low / 3 <= attenuation <= high * 3:
-        warn(scan.name, f"has an attenuation of about {attenuation:.2g}/mm", f"{high:.2g}/mm")
-
-
 def warn_if_other_voxels(name: str, grid: Grid, trained: float) -> None:
     """For networks that work on slices, and so know details by their size in voxels."""
-    if differs(grid.voxel_size[2] / trained):
-        warn(
-            f"The grid for {name}",
-            f"has voxels of {grid.voxel_size[2]:.4g} mm",
-            f"{trained:.4g} mm",
-        )
+    if differs((voxel := grid.voxel_size[2]) / trained):
+        warn(f"The grid for {name}", f"has voxels of {voxel:.4g} mm", f"{trained:.4g} mm")
 
 
 def warn(name: str, finding: str, trained_on: str) -> None:
-    log.warning(
-        "%s %s, but the model was trained on %s. Check the result, or train on such scans.",
-        name,
-        finding,
-        trained_on,
-    )
+    message = "%s %s, but the model was trained on %s. Check the result, or train on such scans."
+    log.warning(message, name, finding, trained_on)
 
 
 def _kind(scan: Scan) -> str:

@@ -48,13 +48,13 @@ def test_one_dense_scan_teaches_it_another_object(kind):
     model, data = trained(scan_of(0, 100, **KINDS[kind]), every=11)
     dense = scan_of(1, 100, **KINDS[kind])
     assert error_ratio(model, dense.select(slice(3, None, 11)), dense) < 0.5
-    assert model.compare(data).metrics()["mse_ratio"] < 0.5
+    assert model.compare(data.test_case()).metrics["mse_ratio"] < 0.5
 
 
 def test_low_dose_scans_learn_from_their_targets():
     noisy, clean = ([scan_of(i, 48, photons=photons) for i in range(3)] for photons in (50, None))
     model, data = trained(noisy, targets=clean)
-    metrics = model.compare(data).metrics()
+    metrics = model.compare(data.test_case()).metrics
     assert metrics["scored_on"].startswith("scan 2")
     assert metrics["mse_ratio"] < 0.6
 
@@ -62,7 +62,7 @@ def test_low_dose_scans_learn_from_their_targets():
 def test_adam_learns_through_the_fdk_layer():
     data = VoxelDataModule(scan_of(n_rows=1), every=8, voxels=2000, steps_per_epoch=150)
     model = fitted(NNFDKModule(optimizer="adam", lr=0.1), data, 150)
-    assert model.compare(data).metrics()["mse_ratio"] < 1
+    assert model.compare(data.test_case()).metrics["mse_ratio"] < 1
 
 
 @pytest.mark.parametrize("kind", KINDS)
@@ -71,7 +71,7 @@ def test_the_fused_path_equals_the_network_on_each_voxel(model, kind):
     grid = scan.geometry.default_grid().amended(shape=(scan.geometry.n_rows, 21, 30), voxel=0.8)
     fdk = FDK(scan.geometry, grid, model.network.basis, overhang=fdk_overhang(scan))
     expected = model(fdk(torch.from_numpy(scan.projections))).detach()
-    volume = replace(model.improve(scan, grid, FDKReconstruction()), slab=5)
+    volume = replace(model.predict_volume(scan, grid, FDKReconstruction()), slab=5)
     np.testing.assert_allclose(volume.load(), expected, atol=2e-5)
 
 

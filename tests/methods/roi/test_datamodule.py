@@ -31,9 +31,9 @@ def ramps(depth=40, zooms=((0, 0, 0),), **keys):
 def test_blocks_stay_aligned_in_every_orientation(depth):
     data, rng, orientations = ramps(depth), np.random.default_rng(0), set()
     for _ in range(700):
-        sample = data.draw(rng)
+        sample = data.train_sample(rng)
         coarse = trimmed(sample["input"][1], (4 * (depth > 1), 4, 4))
-        centers = at_cell_centers(sample["target"][0], data.facts["factors"])
+        centers = at_cell_centers(sample["target"][0], data.info.factors)
         np.testing.assert_allclose(centers, coarse, atol=0.1)
         slopes = np.array([np.diff(coarse, axis=a).mean() for a in range(depth == 1, 3)])
         orientations.add(tuple(np.round(slopes / np.abs(slopes).max(), 2)))
@@ -56,7 +56,7 @@ def test_an_overview_moved_aside_still_matches_its_target():
 def test_held_out_targets_never_reach_training_even_through_another_zoom(method, depth):
     data = ramps(depth, [(0, 0, 0), (5 * (depth > 1), 6, 0)], method=method)
     held_out = [(data.pairs[which], box) for which, box in data.validation]
-    held_out.append((data.scored.pair, data.scored.box))
+    held_out.append(data.tested[:2])
     data.pairs = [replace(pair, fine=pair.fine.copy()) for pair in data.pairs]
     for owner, box in held_out:
         for pair in data.pairs:
@@ -64,15 +64,15 @@ def test_held_out_targets_never_reach_training_even_through_another_zoom(method,
             assert owner.grid != pair.grid or not np.isnan(part).any()
             part[:] = np.nan
     rng = np.random.default_rng(0)
-    for sample in (data.draw(rng) for _ in range(100)):
+    for sample in (data.train_sample(rng) for _ in range(100)):
         target = sample["target"]
         if method == "subpixel":
-            target = target[np.kron(sample["weight"], np.ones(data.facts["factors"])) > 0]
+            target = target[np.kron(sample["weight"], np.ones(data.info.factors)) > 0]
         assert np.isfinite(target).all()
 
 
 def test_method_a_repeats_voxels_and_method_b_reduces_the_target():
-    a, b = (ramps(method=method).held_out()[0] for method in "ab")
+    a, b = (ramps(method=method).val_samples()[0] for method in "ab")
     assert a["input"].shape == (9, *a["target"].shape[1:])
     np.testing.assert_array_equal(a["input"][:, :, ::3], a["input"][:, :, 2::3])
     np.testing.assert_allclose(a["baseline"], a["target"], atol=0.1)
@@ -90,7 +90,8 @@ def test_a_loaded_module_pickles():
     data = ramps()
     data.overview = data.zooms = None  # paths, for a user
     samples = [
-        each.draw(np.random.default_rng(0)) for each in (data, pickle.loads(pickle.dumps(data)))
+        each.train_sample(np.random.default_rng(0))
+        for each in (data, pickle.loads(pickle.dumps(data)))
     ]
     np.testing.assert_array_equal(samples[0]["input"], samples[1]["input"])
 

@@ -41,9 +41,9 @@ def scrambled(method):
     network, keys = KINDS[method]
     model = ROIModule(network, precision="float32", **keys)
     data = SlabDataModule(method=method, phantom=TINY, register=False)
-    model.pair_with(data)
+    model.attach(data)
     data.setup()
-    model.adopt(data.facts)
+    model.set_info(data.info)
     for parameter in model.parameters():
         torch.nn.init.normal_(parameter, std=0.1)
     model.eval()
@@ -63,8 +63,8 @@ def scrambled(method):
 def test_method_and_network_imply_one_another(network, keys, expected):
     model, data = ROIModule(network), SlabDataModule(phantom=TINY, register=False, **keys)
     data.setup()
-    model.pair_with(data)
-    assert (model.network_name, data.facts["method"], data.facts["slab"]) == expected
+    model.attach(data)
+    assert (model.network_name, data.info.method, data.info.slab) == expected
 
 
 @pytest.mark.parametrize(
@@ -78,7 +78,7 @@ def test_method_and_network_imply_one_another(network, keys, expected):
 )
 def test_contradictions_are_refused(model, keys, message):
     with pytest.raises(InputError, match=message):
-        model.pair_with(SlabDataModule(**keys))
+        model.attach(SlabDataModule(**keys))
 
 
 @pytest.mark.parametrize(("kind", "keys"), [(MSDModule, {"depth": 3}), (UNetModule, {"width": 2})])
@@ -103,7 +103,7 @@ def test_windows_and_small_tiles_give_the_same_voxels_as_the_whole(method):
         ((3, 0, 17), (12, 9, 31)),
         ((31, 5, 5), (32, 6, 8)),
     ]:
-        part = model.improve(scan, grid.box(start, stop), model.reconstruction(memory="1MB"))
+        part = model.predict_volume(scan, grid.box(start, stop), model.reconstruction(memory="1MB"))
         np.testing.assert_allclose(part.load(), whole[tuple(map(slice, start, stop))], atol=1e-4)
 
 
@@ -176,6 +176,6 @@ def test_the_real_cylinder_is_sharper_outside_the_zoom(real_data, tmp_path):
     whole, zoom = (read_scan(each).loaded() for each in (case.overview, case.zoom))
     data = SlabDataModule(whole.select(slice(0, None, 2)), zoom.select(slice(1, None, 2)))
     data.setup()
-    report = data.facts["registration"][0]
+    report = data.info.registration[0]
     assert report["shift"] == report["rotation"] == [0, 0, 0]
     assert report["scale"] == report["gain"] == 1

@@ -12,7 +12,13 @@ from tomosr.support.errors import InputError, check_choice
 
 log = logging.getLogger(__name__)
 
-SIGNS = {"mse_ratio": 1, "mse": 1, "psnr": -1, "ssim": -1}  # so that lower is better
+SIGNS = {
+    "val_mse_ratio": 1,
+    "mse_ratio": 1,
+    "mse": 1,
+    "psnr": -1,
+    "ssim": -1,
+}  # so that lower is better
 
 
 def compare(config: Config) -> None:
@@ -35,6 +41,7 @@ def _read_run(folder: Path, root: Path) -> tuple[dict[str, Any], Config] | None:
         metrics = json.loads((folder / "metrics.json").read_text(encoding="utf-8"))
         scores = {
             "run": folder.name if folder == root else str(folder.relative_to(root)),
+            "val_mse_ratio": metrics["training"]["val_mse_ratio"],
             "mse_ratio": metrics["mse_ratio"],
             **{name: metrics["scores"]["learned"][name] for name in ("mse", "psnr", "ssim")},
             "steps": metrics["training"]["steps"],

@@ -21,8 +21,8 @@ from tomosr.support.cache import digest
 from tomosr.support.errors import InputError, check_choice
 from tomosr.support.ranks import ProcessGroup
 from tomosr.training.checkpoint import load
-from tomosr.training.module import Method
-from tomosr.training.views.module import ViewUpsampler
+from tomosr.training.module import BaseModule
+from tomosr.training.views.module import ViewModule
 
 
 def predict(config: Config) -> None:
@@ -39,7 +39,7 @@ def predict(config: Config) -> None:
         model.to(_device(config["device"]))
         settings = config["recon"]
         if "name" not in settings:
-            settings = model.facts["recon"] | settings
+            settings = model.info.recon | settings
         memory = memory_share(config["memory"], group)
         recon = build_reconstruction(settings, config["backend"], memory)
         weights = [each.cpu().numpy() for each in model.state_dict().values()]
@@ -57,7 +57,7 @@ def predict(config: Config) -> None:
 
 
 def _improve(
-    model: Method,
+    model: BaseModule,
     source: Any,
     recon: Reconstruction,
     dense: Path | None,
@@ -66,15 +66,15 @@ def _improve(
 ) -> Volume:
     grid = model.default_grid(source).amended(**config["grid"])
     if dense is None:
-        return model.improve(source, grid, recon)
-    assert isinstance(model, ViewUpsampler)
+        return model.predict_volume(source, grid, recon)
+    assert isinstance(model, ViewModule)
     if group.is_global_zero:
         write_scan(dense, model.upsample(source, recon.memory), config)
     group.barrier()
     return model.reconstruct(source, read_scan(dense), grid, recon)
 
 
-def _read_input(model: Method, config: Config) -> list[Scan | Volume]:
+def _read_input(model: BaseModule, config: Config) -> list[Scan | Volume]:
     sources: list[Scan | Volume] = []
     given, keys = config["input"], config["scan"]
     for each in given if isinstance(given, list) else [given]:
@@ -92,11 +92,11 @@ def _read_input(model: Method, config: Config) -> list[Scan | Volume]:
 
 
 def _output_paths(
-    model: Method, sources: Sequence[Scan | Volume], config: Config
+    model: BaseModule, sources: Sequence[Scan | Volume], config: Config
 ) -> tuple[list[Path], Sequence[Path | None]]:
     """Where each source's volume goes, and its upsampled scan if that is wanted."""
     output, dense = Path(config["output"]), config["output_scan"] and Path(config["output_scan"])
-    if dense and not isinstance(model, ViewUpsampler):
+    if dense and not isinstance(model, ViewModule):
         raise InputError(
             f"output_scan= needs a udnn or trajectory model, but {config['checkpoint']} holds a "
             f"{model.name} model. Leave the key out."

@@ -9,17 +9,14 @@ import sys
 from pathlib import Path
 from typing import Any
 
-import yaml
-
-from tomosr.cli.config import Config, what_matters
-from tomosr.cli.fit import assemble, check_trainer, fit
-from tomosr.cli.outputs import METRICS_FORMAT, table, to_json, write_text
-from tomosr.cli.picture import save_comparison
+from tomosr.cli.config import Config, flatten, target_of, typed_keys, what_matters
+from tomosr.cli.fine_tuning import inherit_settings
+from tomosr.cli.fit import assemble, fit_and_test
+from tomosr.cli.outputs import table
 from tomosr.cli.ranks import find_process_group, run_on_ranks
-from tomosr.cli.tensorboard import log_test_scores
+from tomosr.cli.trainer import check_trainer, users_own
 from tomosr.support.errors import InputError
-from tomosr.training.checkpoint import load, read_checkpoint
-from tomosr.training.datamodule import Samples
+from tomosr.training.checkpoint import read_checkpoint
 
 log = logging.getLogger(__name__)
 
@@ -27,11 +24,9 @@ log = logging.getLogger(__name__)
 def train(config: Config) -> float | None:
     """Returns what a sweeper should minimise: the held-out MSE over the baseline's."""
     group, folder = find_process_group(), Path(config["output"])
-    devices = check_trainer(config["trainer"])
-    model, data = assemble(config)
+    devices, model, data = _checked(config)
     if _is_finished(folder, config):
         log.info("%s is already finished.", folder)
-        metrics = json.loads((folder / "metrics.json").read_text())
     else:
         log.info("Preparing the training data.")
         data.setup()
@@ -39,13 +34,13 @@ def train(config: Config) -> float | None:
             if group.world_size == 1 and devices > 1:
                 run_on_ranks("tomosr.cli.fit", config, devices)
             else:
-                fit(model, data, config, group)
-            if not group.is_global_zero:
-                return None
-            metrics = _score(folder, data, config)
+                fit_and_test(model, data, config, group)
         except KeyboardInterrupt as interrupt:
             interrupt.add_note(f"Add {shlex.quote(f'output={folder}')} resume=true to go on.")
             raise
+    if not group.is_global_zero:
+        return None
+    metrics = json.loads((folder / "metrics.json").read_text(encoding="utf-8"))
     _print_summary(folder, metrics)
     # Not the test score: choosing settings by it would spoil it.
     ratio = metrics["training"]["val_mse_ratio"]
@@ -54,8 +49,16 @@ def train(config: Config) -> float | None:
 
 def check(config: Config) -> None:
     """Refuse what `train` would refuse before it reads any data."""
-    check_trainer(config["trainer"])
-    assemble(config)
+    _checked(config)
+
+
+def _checked(config: Config) -> tuple[int, Any, Any]:
+    devices = check_trainer(config["trainer"])
+    if config.get("init"):
+        inherit_settings(config)
+    for group in ("callbacks", "logger"):
+        users_own(config, group, target_of)  # not built yet: a logger may start writing
+    return devices, *assemble(config)
 
 
 def _is_finished(folder: Path, config: Config) -> bool:
@@ -64,12 +67,11 @@ def _is_finished(folder: Path, config: Config) -> bool:
         raise InputError(f"output={folder} is a file. Name a folder for the run.")
     last = folder / "last.ckpt"
     if config["resume"] and last.exists():
-        before, now = what_matters(read_checkpoint(last)["config"]), what_matters(config)
-        changed = [key for key in before | now if before.get(key) != now.get(key)]
-        for key in changed:
-            if not key.startswith(("trainer.", "backend")):
+        changed = _changed_keys(read_checkpoint(last), config)
+        for key, (before, now) in changed.items():
+            if not key.startswith(("trainer.", "backend", "callbacks", "logger")):
                 raise InputError(
-                    f"{folder} was begun with {key}={before.get(key)}, not {now.get(key)}. "
+                    f"{folder} was begun with {key}={before}, not {now}. "
                     "Resume it with the same keys, or choose another output=."
                 )
         return not changed and (folder / "metrics.json").exists()
@@ -83,18 +85,14 @@ def _is_finished(folder: Path, config: Config) -> bool:
     return False
 
 
-def _score(folder: Path, data: Samples, config: Config) -> dict[str, Any]:
-    log.info("Scoring the best checkpoint.")
-    comparison = load(folder / "model.ckpt").compare(data)
-    training = read_checkpoint(folder / "last.ckpt")["training"]
-    metrics: dict[str, Any] = METRICS_FORMAT | comparison.metrics()
-    metrics |= {"training": training, "config": config}
-    panels = comparison.volumes | {"reference": comparison.reference}
-    save_comparison(folder / "comparison.png", panels, metrics["scores"])
-    log_test_scores(folder, metrics)
-    write_text(folder / "config.yaml", yaml.safe_dump(config, allow_unicode=True, sort_keys=False))
-    write_text(folder / "metrics.json", to_json(metrics))  # last: it marks the run as finished
-    return json.loads(to_json(metrics))
+def _changed_keys(stored: dict[str, Any], config: Config) -> dict[str, tuple[Any, Any]]:
+    """Each with its value before and now. A key that a later release added counts if typed."""
+    before, now = what_matters(stored["config"]), what_matters(config)
+    for key, value in flatten(stored["hyper_parameters"], "model.").items():
+        if now.get(key) is not None and before.get(key) is None:  # what `auto` chose
+            before[key] = value
+    keys = before.keys() | (typed_keys() & now.keys())
+    return {k: (before.get(k), now.get(k)) for k in sorted(keys) if before.get(k) != now.get(k)}
 
 
 def _print_summary(folder: Path, metrics: dict[str, Any]) -> None:

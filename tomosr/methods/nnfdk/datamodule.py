@@ -1,8 +1,9 @@
 """Samples for NN-FDK: single voxels, each with its value in FDK under every basis filter."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import torch
@@ -19,17 +20,48 @@ from tomosr.support.errors import InputError, check_whole
 from tomosr.support.progress import progress
 from tomosr.training.datamodule import Sample
 from tomosr.training.holdout import Part, runs
-from tomosr.training.pairs.datamodule import Example, ScanPairs
+from tomosr.training.info import DataInfo
+from tomosr.training.pairs.datamodule import Example, PairDataModule
+from tomosr.training.scan_profile import ScanProfile
 
 PICTURE_SIDE = 128
 SLAB_DEPTH = 16  # FDK takes as long for fewer slices
 
 
-class VoxelDataModule(ScanPairs):
-    """Up to `voxels` training voxels and as many for validation, from in and around the objects.
+@dataclass(frozen=True, kw_only=True)
+class NNFDKInfo(DataInfo):
+    scans: ScanProfile
+    scaling: dict[str, Any]  # the arguments of `NNFDK.set_scaling`
 
-    A batch is this rank's share of all training voxels: `input` (feature, voxel) and `target`.
-    Once a model sets `draws_slabs`, it is a slab of one scan with its FDK layer instead.
+    def fine_tuned_on(self, other: Self) -> Self:
+        """The filters keep their length, and the weights their scaling."""
+        scans = replace(other.scans, n_columns=self.scans.n_columns)
+        return replace(other, scans=scans, scaling=self.scaling)
+
+
+class VoxelDataModule(PairDataModule):
+    """Single voxels from in and around the objects, each with its value under every basis filter.
+
+    A batch is this rank's share of all training voxels: `input` (feature, voxel) and `target`
+    (voxel), in 1/mm. For a model that trains by Adam, it is a slab of a scan with its FDK layer.
+
+    Args:
+        scans: Scans, or their paths or descriptions: dense ones to thin, or poor ones to pair
+            with `targets`. With none, `phantom` is simulated.
+        targets: For each scan, a good scan or a volume of the same object in the same place.
+        every: The scans to be improved have every K-th view of `scans`.
+        phantoms: How many objects to simulate for training; one more is the test.
+        voxels: The most to train on, and again to validate on.
+        jitter: How much the voxels' density and surroundings are varied; 0 is the paper's.
+        steps_per_epoch: Steps between validations.
+        **shared: The arguments of `BaseDataModule`.
+
+    Example:
+        >>> from tomosr.data import VoxelDataModule
+        >>> from tomosr.simulate.phantoms.fourshape import Fourshape
+        >>> data = VoxelDataModule(voxels=100, phantom=Fourshape(size=16, views=12))
+        >>> next(iter(data.train_dataloader()))["input"].shape
+        torch.Size([6, 100])
     """
 
     def __init__(
@@ -47,11 +79,17 @@ class VoxelDataModule(ScanPairs):
         check_whole("data.voxels", voxels, 100)
         if not isinstance(jitter, int | float) or not 0 <= jitter <= 0.3:
             raise InputError(f"data.jitter={jitter} must be a number from 0 to 0.3.")
-        self.voxels, self.jitter, self.draws_slabs = voxels, jitter, False
+        self.voxels, self.jitter, self.draws_slabs, self.reach = voxels, jitter, False, 0
 
-    def load(self) -> dict[str, Any]:
-        trained_on = self.scan_facts()
-        self.reach = reach = trained_on["n_columns"]
+    def set_reach(self, reach: int) -> None:
+        """Give the features of filters this long, as a trained model has them."""
+        if reach != self.reach:
+            self.reach = reach
+            vars(self).pop("info", None)
+
+    def prepare(self) -> NNFDKInfo:
+        profile = self.scan_profile()
+        self.reach = reach = self.reach or profile.n_columns
         self.basis = torch.from_numpy(binned_basis(reach)).float()
         # The baseline rides along as one more filter.
         self.bank = torch.cat([self.basis, filter_taps("hann", reach)[None]])
@@ -66,20 +104,18 @@ class VoxelDataModule(ScanPairs):
                 "The training voxels are all alike. Check data.scans and data.targets."
             )
         scaling = _whitening(self.training["input"]) | {"limits": limits}
-        return {"scans": trained_on, "scaling": scaling, "data_range": limits[1] - limits[0]}
+        profile = replace(profile, n_columns=reach)
+        return NNFDKInfo(scans=profile, scaling=scaling, data_range=limits[1] - limits[0])
 
-    def draw_batch(self, rng: np.random.Generator) -> dict[str, Any]:
+    def train_batch(self, rng: np.random.Generator, rank: int = 0, world_size: int = 1) -> Any:
         if self.draws_slabs:
             return self._slab(rng)
-        rank, ranks = (
-            (self.trainer.global_rank, self.trainer.world_size) if self.trainer else (0, 1)
-        )
         return {
-            key: torch.from_numpy(self.training[key]).tensor_split(ranks, -1)[rank]
+            key: torch.from_numpy(self.training[key]).tensor_split(world_size, -1)[rank]
             for key in ("input", "target")
         }
 
-    def held_out(self) -> Sequence[Sample]:
+    def val_samples(self) -> Sequence[Sample]:
         """One sample: the voxels, and under `picture_` keys a piece of a slice."""
         return [self.validation]
 

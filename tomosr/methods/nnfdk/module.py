@@ -11,7 +11,7 @@ from pytorch_lightning.loggers import TensorBoardLogger
 from torch import Tensor
 
 from tomosr.geometry import Grid, Scan, Volume
-from tomosr.methods.nnfdk.datamodule import VoxelDataModule
+from tomosr.methods.nnfdk.datamodule import NNFDKInfo, VoxelDataModule
 from tomosr.methods.nnfdk.levenberg import LevenbergMarquardt
 from tomosr.methods.nnfdk.voxel_fit import VoxelFit, start_from_best
 from tomosr.networks.binning import for_other_pixels
@@ -20,11 +20,9 @@ from tomosr.operators.fdk import FDK
 from tomosr.recon.base import Reconstruction
 from tomosr.recon.fdk import fdk_overhang
 from tomosr.support.errors import InputError, check_choice, check_whole
-from tomosr.training.comparison import Comparison
-from tomosr.training.datamodule import Batch, Samples
-from tomosr.training.module import Method
-from tomosr.training.pairs.scores import compare_with_hann, warn_if_recon_changed
-from tomosr.training.scan_profile import SAME, differs, pixel_at_axis, warn, warn_if_unlike
+from tomosr.training.datamodule import Batch
+from tomosr.training.pairs.module import PairModule
+from tomosr.training.scan_profile import SAME, differs, pixel_at_axis, warn
 
 log = logging.getLogger(__name__)
 
@@ -33,11 +31,33 @@ MAX_PIXEL_RATIO = 4.2
 THICK_ENOUGH = 128  # slices; FDK is slower on thinner slabs
 
 
-class NNFDKModule(Method):
-    """Trained by Levenberg-Marquardt on voxels (`lm`), or by `adam` through the FDK layer."""
+class NNFDKModule(PairModule):
+    """NN-FDK: a few FDK volumes with learned filters, joined voxel by voxel by a perceptron.
+
+    Args:
+        network: `nnfdk`.
+        optimizer: `lm` is Levenberg-Marquardt on voxels, which needs no schedule; `adam` trains
+            on slabs, through the FDK layer.
+        starts: Random starts that `lm` tries on a few voxels, to go on from the best.
+        **keys: `hidden`, the number of filters; and `lr`, Adam's highest learning rate.
+
+    Example:
+        >>> from pytorch_lightning import Trainer
+        >>> from tomosr.data import VoxelDataModule
+        >>> from tomosr.models import NNFDKModule
+        >>> from tomosr.simulate.phantoms.fourshape import Fourshape
+        >>> model = NNFDKModule(starts=1)
+        >>> data = VoxelDataModule(voxels=500, phantom=Fourshape(size=16, views=12))
+        >>> trainer = Trainer(max_steps=2, enable_progress_bar=False)
+        >>> trainer.fit(model, data)
+        >>> trainer.predict(model, data)[0].shape
+        torch.Size([16, 16, 16])
+    """
 
     name = "nnfdk"
     networks = ("nnfdk",)
+    datamodule_type, info_type = VoxelDataModule, NNFDKInfo
+    info: NNFDKInfo
 
     def __init__(
         self, network: str = "nnfdk", optimizer: str = "lm", starts: int = 8, **keys: Any
@@ -47,19 +67,20 @@ class NNFDKModule(Method):
         check_whole("model.starts", starts)
         self.automatic_optimization, self.starts = optimizer == "adam", starts
 
-    def pair_with(self, data: Samples) -> None:
-        super().pair_with(data)
-        if self.network_name != "nnfdk" or not isinstance(data, VoxelDataModule):
+    def attach(self, data: Any) -> None:
+        super().attach(data)
+        if self.network_name != "nnfdk":
             raise InputError(
-                "experiment=nnfdk needs model=nnfdk and data=nnfdk. "
-                "For other networks, use experiment=postprocess."
+                "experiment=nnfdk needs model=nnfdk. For others, use experiment=postprocess."
             )
         data.draws_slabs = self.automatic_optimization
+        if self.is_built:
+            data.set_reach(self.info.scans.n_columns)
 
-    def build(self) -> None:
-        network = self.make_network(n_columns=self.facts["scans"]["n_columns"])
+    def build_network(self) -> None:
+        network = self.make_network(n_columns=self.info.scans.n_columns)
         assert isinstance(network, NNFDK)
-        network.set_scaling(**self.facts["scaling"])
+        network.set_scaling(**self.info.scaling)
         self.network = network
 
     def forward(self, features: Tensor) -> Tensor:
@@ -68,10 +89,10 @@ class NNFDKModule(Method):
 
     # Application
 
-    def improve(self, source: Scan, grid: Grid, recon: Reconstruction) -> Volume:
-        warn_if_recon_changed(self, recon)
+    def predict_volume(self, source: Scan, grid: Grid, recon: Reconstruction) -> Volume:
+        self.warn_if_recon_changed(recon)
         bank = self._filters_for(source)
-        warn_if_unlike(source, self.facts["scans"])
+        self.info.scans.warn_if_unlike(source)
         fdk = FDK(source.geometry, grid, bank, recon.backend, recon.memory, fdk_overhang(source))
         network = copy.deepcopy(self.network)
 
@@ -87,18 +108,18 @@ class NNFDKModule(Method):
 
     def _filters_for(self, scan: Scan) -> Tensor:
         """The learned filters, resampled if need be so that they act alike on lengths in mm."""
-        trained, pixel = self.facts["scans"], pixel_at_axis(scan)
-        bank, ratio = self.network.filters().detach().cpu(), pixel / trained["pixel"]
-        found, learned = f"has pixels of {pixel:.4g} mm at the axis", f"{trained['pixel']:.4g} mm"
+        trained, pixel = self.info.scans, pixel_at_axis(scan)
+        bank, ratio = self.network.filters().detach().cpu(), pixel / trained.pixel
+        found, learned = f"has pixels of {pixel:.4g} mm at the axis", f"{trained.pixel:.4g} mm"
         if differs(ratio, MAX_PIXEL_RATIO):
             raise InputError(
                 f"{scan.name} {found}, too far from the model's {learned}. "
                 "Check its pixel size and distances, or train on scans like this one."
             )
-        width = scan.geometry.n_columns * ratio / trained["n_columns"]
+        width = scan.geometry.n_columns * ratio / trained.n_columns
         if width > SAME:  # offsets beyond the filters' ends count for nothing
             finding = f"has a width of {scan.geometry.n_columns * pixel:.4g} mm at the axis"
-            warn(scan.name, finding, f"{trained['n_columns'] * trained['pixel']:.4g} mm")
+            warn(scan.name, finding, f"{trained.n_columns * trained.pixel:.4g} mm")
         if differs(ratio):
             log.warning(
                 "%s %s; the model's filters were adapted from %s.", scan.name, found, learned
@@ -106,18 +127,15 @@ class NNFDKModule(Method):
             bank = torch.from_numpy(for_other_pixels(bank.double().numpy(), ratio)).float()
         return bank
 
-    def compare(self, data: VoxelDataModule) -> Comparison:
-        return compare_with_hann(self, data)
-
     # Training
 
-    def configure_optimizers(self) -> torch.optim.Optimizer:
+    def configure_optimizers(self) -> Any:
         if self.automatic_optimization:
-            return torch.optim.Adam(self.parameters(), self.lr or ADAM_LR)
+            return super().configure_optimizers()
         return LevenbergMarquardt(self.parameters())
 
-    def lr_factor(self) -> float | None:
-        return super().lr_factor() if self.automatic_optimization else None
+    def make_optimizer(self) -> torch.optim.Optimizer:
+        return torch.optim.Adam(self.parameters(), self.lr or ADAM_LR)
 
     def loss(self, batch: dict[str, Any]) -> Tensor:
         fdk, mask = batch["fdk"], batch["mask"]
@@ -125,11 +143,11 @@ class NNFDKModule(Method):
         shift = torch.tensordot(self.network.feature_weights(), batch["shift"], 1)
         volumes = (fdk(batch["input"]) + shift) * batch["gain"]
         error = self.network.combine(volumes) - batch["target"] * batch["gain"]
-        return (error[mask] / self.facts["data_range"]).square().sum() / mask.sum().clamp(min=1)
+        return (error[mask] / self.info.data_range).square().sum() / mask.sum().clamp(min=1)
 
-    def training_step(self, batch: Batch, index: int) -> Tensor | None:
+    def training_step(self, batch: Batch, batch_idx: int) -> Tensor | None:
         if self.automatic_optimization:
-            return super().training_step(batch, index)
+            return super().training_step(batch, batch_idx)
         network, optimizer = self.network, self.trainer.optimizers[0]
         assert isinstance(optimizer, LevenbergMarquardt)
         inputs, targets = (
@@ -137,7 +155,7 @@ class NNFDKModule(Method):
             network.scaled_targets(batch["target"]),
         )
         problem = VoxelFit(network, inputs, targets, self.trainer.strategy)
-        if self.global_step == 0 and self.starts > 1:
+        if self.global_step == 0 and self.starts > 1 and not self.is_fine_tuning:
             start_from_best(problem, self.starts, self.trainer.datamodule.seed)  # type: ignore[attr-defined]
         error = self.optimizers().step(problem=problem)  # type: ignore[union-attr]
         if optimizer.finished and not self.trainer.should_stop:
@@ -148,12 +166,12 @@ class NNFDKModule(Method):
         self.log_dict({"train/loss": loss, "train/damping": optimizer.param_groups[0]["damping"]})
         return loss
 
-    def validation_step(self, batch: Batch, index: int) -> None:
+    def validation_step(self, batch: Batch, batch_idx: int) -> None:
         self.scores.update(self(batch["input"][0])[None], batch["target"])
         self.baseline_scores.update(batch["baseline"], batch["target"])
         shown = {key: batch[f"picture_{key}"] for key in ("baseline", "target")}
         prediction = self(batch["picture_input"][0])[None, None]
-        self.assess(prediction, shown | {"input": shown["baseline"]}, index)
+        self.update_scores(prediction, shown | {"input": shown["baseline"]}, batch_idx)
 
     def on_train_epoch_end(self) -> None:
         # Drawing takes longer than a step, so the filters are shown ever more rarely.

@@ -12,12 +12,12 @@ from tomosr.recon.base import Reconstruction
 from tomosr.simulate.phantoms.noisy_foam import NoisyFoam
 from tomosr.support.cache import cached
 from tomosr.support.errors import InputError, check_whole
-from tomosr.training.datamodule import Sample, ScanSource, as_list, open_scan
-from tomosr.training.holdout import Part, Split, read_levels, split, working_levels
-from tomosr.training.pairs.datamodule import MIN_VIEWS, Reopening, simulated_pair
-from tomosr.training.scan_profile import describe
+from tomosr.training.datamodule import BaseDataModule, Sample, ScanSource, as_list, open_scan
+from tomosr.training.holdout import Part, Split, VolumeTest, read_levels, split, working_levels
+from tomosr.training.pairs.datamodule import MIN_VIEWS, simulated_pair
+from tomosr.training.scan_profile import ScanProfile
 from tomosr.training.slices.samples import SliceSamples
-from tomosr.training.slices.slab_pairs import SlabPair, check_slab
+from tomosr.training.slices.slab_pairs import SlabInfo, SlabPair, check_slab
 
 
 @dataclass(frozen=True)
@@ -31,7 +31,37 @@ class NoisyExample:
     truth: Volume | None
 
 
-class Noise2InverseDataModule(Reopening):
+@dataclass(frozen=True, kw_only=True)
+class Noise2InverseInfo(SlabInfo):
+    must_match = ("slab", "splits")
+
+    scans: ScanProfile
+    splits: int
+
+
+@dataclass(frozen=True)
+class NoisyTest(VolumeTest):
+    against_truth: bool  # or else against the first subset's volume
+
+
+class Noise2InverseDataModule(BaseDataModule):
+    """Patches of all subsets' volumes but one (slab, y, x), and of that one (1, y, x), in 1/mm.
+
+    Args:
+        scans: The noisy scans, or their paths or descriptions. With none, `phantom` is simulated.
+        splits: Subsets of the views. Prediction runs the network once for each.
+        slab: Slices that the network sees at once; odd.
+        patch: Pixels a side of a training sample.
+        **shared: The arguments of `BaseDataModule`.
+
+    Example:
+        >>> from tomosr.data import Noise2InverseDataModule
+        >>> from tomosr.simulate.phantoms.noisy_foam import NoisyFoam
+        >>> data = Noise2InverseDataModule(phantom=NoisyFoam(size=16, views=24))
+        >>> next(iter(data.train_dataloader()))["input"].shape
+        torch.Size([1, 7, 16, 16])
+    """
+
     def __init__(
         self,
         scans: ScanSource | list[ScanSource] | None = None,
@@ -47,15 +77,32 @@ class Noise2InverseDataModule(Reopening):
         check_linear(self.recon)
         self.scans, self.splits, self.slab, self.patch = as_list(scans), splits, slab, patch
 
-    def load(self) -> dict[str, Any]:
-        scans = describe([each.scan for each in self.examples])
-        return self.samples.facts() | {"scans": scans, "splits": self.splits}
+    def prepare(self) -> Noise2InverseInfo:
+        scans = ScanProfile.of([each.scan for each in self.examples])
+        return Noise2InverseInfo(scans=scans, splits=self.splits, **self.samples.info_fields())
 
-    def draw(self, rng: np.random.Generator) -> Sample:
+    def train_sample(self, rng: np.random.Generator) -> Sample:
         return self.samples.draw(rng)
 
-    def held_out(self) -> Sequence[Sample]:
-        return self.samples.held_out()
+    def val_samples(self) -> Sequence[Sample]:
+        return self.samples.val_samples()
+
+    def test_case(self) -> NoisyTest:
+        example, rows = self.examples[-1], self.parts.test[0].rows
+        slices, truth = self.parts.test_slices(example.subsets.shape[1:]), example.truth
+        levels = example.levels[slices]
+        reference = read_levels(truth, levels) if truth else np.asarray(example.subsets[0, slices])
+        scored_on = f"a part of {example.scan.name} that training never saw, against " + (
+            "the truth"
+            if truth
+            else "views left out of the input. Their own noise is in every score, so the true "
+            "gain is larger"
+        )
+        place = example.scan, example.grid, levels, rows
+        return NoisyTest(*place, reference[:, rows], self.recon, scored_on, bool(truth))
+
+    def predict_inputs(self) -> list[Scan]:
+        return [open_scan(source) for source in self.scans] or [self.examples[0].scan]
 
     @cached_property
     def examples(self) -> list[NoisyExample]:
@@ -63,7 +110,7 @@ class Noise2InverseDataModule(Reopening):
             scan, truth = simulated_pair(self.phantom or NoisyFoam())
             return [self._example(scan, truth.grid, truth)]
         scans = [open_scan(source) for source in self.scans]
-        describe(scans)  # refuses a bad mixture before the long work
+        ScanProfile.of(scans)  # refuses a bad mixture before the long work
         return [self._example(scan, scan.geometry.default_grid(), None) for scan in scans]
 
     @cached_property

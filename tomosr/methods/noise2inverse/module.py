@@ -1,6 +1,5 @@
 """`experiment=noise2inverse`: denoising that is learned from the noisy scan itself."""
 
-from collections.abc import Callable
 from dataclasses import replace
 from functools import lru_cache
 
@@ -9,6 +8,8 @@ import numpy as np
 from tomosr.geometry import Grid, Scan, Volume
 from tomosr.methods.noise2inverse.datamodule import (
     Noise2InverseDataModule,
+    Noise2InverseInfo,
+    NoisyTest,
     all_but,
     check_linear,
     view_subsets,
@@ -19,24 +20,44 @@ from tomosr.recon.base import Reconstruction
 from tomosr.recon.fdk import FDKReconstruction
 from tomosr.support.memory import budget
 from tomosr.training.comparison import Comparison
-from tomosr.training.holdout import read_levels
-from tomosr.training.scan_profile import warn, warn_if_other_voxels, warn_if_unlike
-from tomosr.training.slices.denoiser import SliceCleaner
+from tomosr.training.scan_profile import warn, warn_if_other_voxels
+from tomosr.training.slices.module import SlabModule
 
 
-class Noise2InverseModule(SliceCleaner):
-    """The network predicts one subset's volume from the others'. It cannot predict the noise."""
+class Noise2InverseModule(SlabModule):
+    """The network predicts one subset's volume from the others'. It cannot predict the noise.
+
+    Args:
+        network: `msd`, `unet` or your own 2D network; `auto` is an MS-D of depth 30.
+        lr: Adam's highest learning rate.
+        precision: `auto`, `float32` or `bfloat16`.
+        **network_options: The network's own arguments, such as `depth`.
+
+    Example:
+        >>> from pytorch_lightning import Trainer
+        >>> from tomosr.data import Noise2InverseDataModule
+        >>> from tomosr.models import Noise2InverseModule
+        >>> from tomosr.simulate.phantoms.noisy_foam import NoisyFoam
+        >>> model = Noise2InverseModule(depth=2)
+        >>> data = Noise2InverseDataModule(phantom=NoisyFoam(size=16, views=24))
+        >>> trainer = Trainer(max_steps=2, enable_progress_bar=False)
+        >>> trainer.fit(model, data)
+        >>> trainer.predict(model, data)[0].shape
+        torch.Size([16, 16, 16])
+    """
 
     name = "noise2inverse"
+    datamodule_type, info_type = Noise2InverseDataModule, Noise2InverseInfo
+    info: Noise2InverseInfo
 
-    def improve(self, source: Scan, grid: Grid, recon: Reconstruction) -> Volume:
+    def predict_volume(self, source: Scan, grid: Grid, recon: Reconstruction) -> Volume:
         """The mean of the network's results, with each subset left out in turn."""
         check_linear(recon)
         inputs = self._inputs(source, grid, recon)
-        warn_if_unlike(source, self.facts["scans"])
-        warn_if_other_voxels(source.name, grid, self.facts["scans"]["pixel"])
-        if recon.settings() != self.facts["recon"]:
-            warn("recon.filter", f"is {recon.settings()['filter']}", self.facts["recon"]["filter"])
+        self.info.scans.warn_if_unlike(source)
+        warn_if_other_voxels(source.name, grid, self.info.scans.pixel)
+        if recon.settings() != self.info.recon:
+            warn("recon.filter", f"is {recon.settings()['filter']}", self.info.recon["filter"])
         results = [self.slicewise(each, budget(recon.memory) // len(inputs)) for each in inputs]
 
         def read(start: int, stop: int) -> np.ndarray:
@@ -44,36 +65,25 @@ class Noise2InverseModule(SliceCleaner):
 
         return Volume(grid, read, min(results[0].slab, inputs[0].slab), name=source.name)
 
-    def compare(self, data: Noise2InverseDataModule) -> Comparison:
+    def compare(self, case: NoisyTest) -> Comparison:
         """Against the truth if there is one, and else against views that no input contains."""
-        example, recon = data.examples[-1], data.recon
-        scan, grid = example.scan, example.grid
-        slices = data.parts.test_slices(example.subsets.shape[1:])
+        scan, grid, recon = case.scan, case.grid, case.recon
 
-        def part(volume: Volume) -> np.ndarray:
-            return read_levels(volume, example.levels[slices])[:, data.parts.test[0].rows]
+        def plain(fdk: Reconstruction) -> Volume:
+            return fdk(scan, grid) if case.against_truth else self._inputs(scan, grid, fdk)[0]
 
-        plain: Callable[[Reconstruction], Volume]
-        if example.truth is not None:
-            reference, learned = part(example.truth), part(self.improve(scan, grid, recon))
-            plain = lambda fdk: fdk(scan, grid)  # noqa: E731
-            scored_on = f"a part of {scan.name} that training never saw, against the truth"
+        if case.against_truth:
+            learned = case.part(self.predict_volume(scan, grid, recon))
         else:
-            reference = np.asarray(example.subsets[0, slices][:, data.parts.test[0].rows])
-            plain = lambda fdk: self._inputs(scan, grid, fdk)[0]  # noqa: E731
-            learned = part(self.slicewise(plain(recon), recon.memory))
-            scored_on = (
-                f"a part of {scan.name} that training never saw, against views left out of the "
-                "input. Their own noise is in every score, so the true gain is larger"
-            )
+            learned = case.part(self.slicewise(plain(recon), recon.memory))
         fdk = FDKReconstruction(backend=recon.backend, memory=recon.memory)
-        filtered = {name: part(plain(replace(fdk, filter=name))) for name in FILTERS}
-        best = min(filtered, key=lambda name: mse(filtered[name], reference))
-        return Comparison(reference, learned, {f"{best}_fdk": filtered[best]}, scored_on)
+        filtered = {name: case.part(plain(replace(fdk, filter=name))) for name in FILTERS}
+        best = min(filtered, key=lambda name: mse(filtered[name], case.reference))
+        return Comparison(case.reference, learned, {f"{best}_fdk": filtered[best]}, case.scored_on)
 
     def _inputs(self, scan: Scan, grid: Grid, recon: Reconstruction) -> list[Volume]:
         """For each subset of the views, the volume of all the others."""
-        subsets = [recon(each, grid) for each in view_subsets(scan, self.facts["splits"])]
+        subsets = [recon(each, grid) for each in view_subsets(scan, self.info.splits)]
 
         @lru_cache(1)  # every input asks for the same slab in turn
         def read_all(start: int, stop: int) -> np.ndarray:

@@ -1,6 +1,7 @@
 """Samples for post-processing: slices of Hann FDK of a poor scan, and of the good volume."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -11,12 +12,39 @@ from tomosr.support.cache import cached
 from tomosr.support.errors import check_whole
 from tomosr.training.datamodule import Sample
 from tomosr.training.holdout import MAX_VOXELS, Part, read_levels
-from tomosr.training.pairs.datamodule import Example, ScanPairs
+from tomosr.training.pairs.datamodule import Example, PairDataModule, hann_fdk
+from tomosr.training.scan_profile import ScanProfile
 from tomosr.training.slices.samples import SliceSamples
-from tomosr.training.slices.slab_pairs import SlabPair, check_slab
+from tomosr.training.slices.slab_pairs import SlabInfo, SlabPair, check_slab
 
 
-class PostprocessDataModule(ScanPairs):
+@dataclass(frozen=True, kw_only=True)
+class PostprocessInfo(SlabInfo):
+    scans: ScanProfile
+    voxel: float  # of the targets, in mm
+
+
+class PostprocessDataModule(PairDataModule):
+    """Patches of Hann FDK (slab, y, x), and of the good volume (1, y, x), in 1/mm.
+
+    Args:
+        scans: Scans, or their paths or descriptions: dense ones to thin, or poor ones to pair
+            with `targets`. With none, `phantom` is simulated.
+        targets: For each scan, a good scan or a volume of the same object in the same place.
+        every: The scans to be improved have every K-th view of `scans`.
+        phantoms: How many objects to simulate for training; one more is the test.
+        slab: Slices that the network sees at once; odd.
+        patch: Pixels a side of a training sample.
+        **shared: The arguments of `BaseDataModule`.
+
+    Example:
+        >>> from tomosr.data import PostprocessDataModule
+        >>> from tomosr.simulate.phantoms.fourshape import Fourshape
+        >>> data = PostprocessDataModule(phantom=Fourshape(size=16, views=12))
+        >>> next(iter(data.train_dataloader()))["input"].shape
+        torch.Size([1, 1, 16, 16])
+    """
+
     def __init__(
         self,
         scans: Any = None,
@@ -32,15 +60,15 @@ class PostprocessDataModule(ScanPairs):
         check_whole("data.patch", patch, 8)
         self.slab, self.patch = slab, patch
 
-    def load(self) -> dict[str, Any]:
+    def prepare(self) -> PostprocessInfo:
         voxel = self.examples[0].grid.voxel_size[2]
-        return self.samples.facts() | {"scans": self.scan_facts(), "voxel": voxel}
+        return PostprocessInfo(scans=self.scan_profile(), voxel=voxel, **self.samples.info_fields())
 
-    def draw(self, rng: np.random.Generator) -> Sample:
+    def train_sample(self, rng: np.random.Generator) -> Sample:
         return self.samples.draw(rng)
 
-    def held_out(self) -> Sequence[Sample]:
-        return self.samples.held_out()
+    def val_samples(self) -> Sequence[Sample]:
+        return self.samples.val_samples()
 
     @cached_property
     def samples(self) -> SliceSamples:
@@ -64,7 +92,9 @@ class PostprocessDataModule(ScanPairs):
         return SliceSamples(train, validation, self.slab, self.patch)
 
     def _input(self, example: Example, scan: Scan) -> np.ndarray:
-        def compute() -> dict[str, np.ndarray]:
-            return {"values": read_levels(self.hann(scan, example.grid), example.levels)}
+        hann = hann_fdk(self.recon)
 
-        return cached("input", (self.hann, scan, example.grid, example.levels), compute)["values"]
+        def compute() -> dict[str, np.ndarray]:
+            return {"values": read_levels(hann(scan, example.grid), example.levels)}
+
+        return cached("input", (hann, scan, example.grid, example.levels), compute)["values"]

@@ -2,10 +2,10 @@
 
 from collections.abc import Sequence
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
+from tomosr.methods.roi.info import ROIInfo
 from tomosr.methods.roi.pair import CONTEXT, Box, ZoomPair, between, ends
 from tomosr.methods.roi.sharpen import with_sharpened
 from tomosr.training.datamodule import Sample
@@ -27,11 +27,11 @@ class ZoomBlocks:
         self,
         pairs: Sequence[ZoomPair],
         training: Sequence[np.ndarray],
-        facts: dict[str, Any],
+        info: ROIInfo,
         reach: int,
     ) -> None:
-        self.pairs, self.training, self.taps = pairs, training, np.array(facts["sharpening"])
-        self.mean, self.std = facts["target_mean"], facts["target_std"]
+        self.pairs, self.training, self.taps = pairs, training, np.array(info.sharpening)
+        self.mean, self.std = info.target_mean, info.target_std
         self.margin = np.minimum(reach, pairs[0].context)
         self.spans = [np.array([at.min(0), at.max(0) + 1]) for at in map(np.argwhere, training)]
         counts = np.array([mask.sum() for mask in training])

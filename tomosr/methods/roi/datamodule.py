@@ -1,23 +1,26 @@
 """`experiment=roi`: training data from an overview and its zooms."""
 
 import logging
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from tomosr.methods.roi import sharpen
 from tomosr.methods.roi.block_samples import ZoomBlocks
+from tomosr.methods.roi.info import ROIInfo
 from tomosr.methods.roi.overview import Overview, Source
 from tomosr.methods.roi.pair import Box, ZoomPair, ends, middle_of
 from tomosr.methods.roi.region import find_region
 from tomosr.methods.roi.slab_samples import ZoomSlabs, at_cell_centers
 from tomosr.methods.roi.target import usable_part, zoom_factors
+from tomosr.recon.base import Reconstruction
 from tomosr.simulate.base import Phantom, Simulation
 from tomosr.simulate.phantoms.foam import Foam
 from tomosr.support.errors import InputError, check_choice, check_whole
-from tomosr.training.datamodule import Sample, Samples, as_list, open_source
-from tomosr.training.slices.slab_pairs import check_slab, scaling_facts
+from tomosr.training.datamodule import BaseDataModule, Sample, as_list, open_source
+from tomosr.training.slices.slab_pairs import check_slab, grey_scaling
 
 log = logging.getLogger(__name__)
 
@@ -26,19 +29,43 @@ MAX_VALIDATED, MAX_TESTED = (8, 48, 48), (16, 64, 64)  # coarse voxels; 2D may b
 
 
 @dataclass(frozen=True)
-class Scored:
+class ZoomTest:
     """The box that a trained model is scored on. `truth` is known only for a simulation."""
 
     pair: ZoomPair
     box: Box
+    recon: Reconstruction
+    registration: list[dict[str, Any]]
     truth: np.ndarray | None = None
 
 
-class SlabDataModule(Samples):
-    """`overview` and each of `zooms` is a scan or a volume, or the path or description of one.
+class SlabDataModule(BaseDataModule):
+    """Coarse voxels of an overview, and the fine voxels that its zooms show in the same place.
 
-    conf/data/roi.yaml explains the other keys. With no overview, `phantom` is simulated.
+    For the sub-pixel network a sample is a block (2, z, y, x): the overview sharpened, and as it
+    is. For a 2D network it is a slab (slab, y, x). Values are in the overview's units.
+
+    Args:
+        overview: The whole sample: a scan or a volume, or the path or description of one. With
+            none, `phantom` is simulated.
+        zooms: Parts of it at a higher magnification, likewise.
+        method: `subpixel`, or the paper's `a` or `b`; `auto` follows `slab` and the network.
+        slab: Slices that a 2D network sees, an odd number; 9 for method A and 1 for B.
+        factor: Fine voxels to an overview voxel's side; by default the ratio, rounded.
+        register: Find each zoom's true place and grey levels; False trusts its description.
+        steps_per_epoch: Steps between validations.
+        phantom: What is simulated without an overview; the foam by default.
+        **shared: The arguments of `BaseDataModule`.
+
+    Example:
+        >>> from tomosr.data import SlabDataModule
+        >>> from tomosr.simulate.phantoms.foam import Foam
+        >>> data = SlabDataModule(phantom=Foam(size=32, zoom=2))
+        >>> next(iter(data.train_dataloader()))["input"].shape
+        torch.Size([1, 2, 16, 16, 16])
     """
+
+    info: ROIInfo
 
     def __init__(
         self,
@@ -58,7 +85,7 @@ class SlabDataModule(Samples):
         self.method, self.slab = str(method).lower(), slab
         self.factor, self.register = factor, register
         self._check_keys()
-        self.settle(self.implied_method or "subpixel")
+        self.set_sampling(self.implied_method or "subpixel")
 
     @property
     def implied_method(self) -> str | None:
@@ -67,14 +94,14 @@ class SlabDataModule(Samples):
             return self.method
         return None if self.slab is None else "a"
 
-    def settle(self, method: str, reach: int = 4) -> None:
-        """Draw samples for this method and, if it is sub-pixel, a network of this reach."""
-        self._choice = method, reach
-        self._sampler: ZoomBlocks | ZoomSlabs | None = None
-        if self.facts:
-            self.facts = self.facts | self._method_facts()
+    def set_sampling(self, method: str, reach: int = 4, model: ROIInfo | None = None) -> None:
+        """Draw samples for this method, sub-pixel `reach` and, if it is trained, `model`."""
+        self._method, self._reach, self._model = method, reach, model
+        vars(self).pop("_samples", None)
+        if hasattr(self, "info"):
+            self.info = replace(self.info, **self._method_fields())
 
-    def load(self) -> dict[str, Any]:
+    def prepare(self) -> ROIInfo:
         overview, zooms, simulation = self._sources()
         factors = zoom_factors(overview.grid, zooms, self.factor)
         for zoom in zooms:  # refuses a misplaced one before any is reconstructed
@@ -83,11 +110,12 @@ class SlabDataModule(Samples):
         reports = [pair.report for pair in self.pairs if pair.report]
         for zoom, report in zip(zooms, reports, strict=False):
             _log_registration(zoom.name, report)
+        self.tested: tuple[ZoomPair, Box, np.ndarray | None]
         if simulation:
             pair = ZoomPair.prepare(overview, simulation.scans["test_zoom"], factors, False)
             box = _limited(pair.inner(pair.whole), MAX_TESTED)
             assert isinstance(self.phantom, Foam)
-            self.scored = Scored(pair, box, self.phantom.truth(pair.fine_grid(box)).load())
+            self.tested = pair, box, self.phantom.truth(pair.fine_grid(box)).load()
         self._split(hold_out_test=not simulation)
         for zoom, mask in zip(zooms, self.training, strict=True):
             if min(mask.any(axes).sum() for axes in ((0, 1), (0, 2))) < 2:
@@ -95,21 +123,30 @@ class SlabDataModule(Samples):
                     f"{zoom.name} shows only what is held out from another zoom. "
                     "Put it first in data.zooms, or leave it out."
                 )
-        return {
-            "factors": list(factors),
-            "voxel": list(overview.grid.voxel_size),
-            "flat": overview.grid.shape[0] == 1,
-            "grey_range": overview.grey_range(),
-            "registration": reports,
-            **self._grey_facts(),
-            **self._method_facts(),
-        }
+        return ROIInfo(
+            factors=list(factors),
+            voxel=list(overview.grid.voxel_size),
+            flat=overview.grid.shape[0] == 1,
+            grey_range=overview.grey_range(),
+            registration=reports,
+            **self._grey_fields(),
+            **self._method_fields(),
+        )
 
-    def draw(self, rng: np.random.Generator) -> Sample:
-        return self._samples().draw(rng)
+    def train_sample(self, rng: np.random.Generator) -> Sample:
+        return self._samples.draw(rng)
 
-    def held_out(self) -> list[Sample]:
-        return [each for part in self.validation for each in self._samples().held_out(*part)]
+    def val_samples(self) -> list[Sample]:
+        return [each for part in self.validation for each in self._samples.held_out(*part)]
+
+    def test_case(self) -> ZoomTest:
+        pair, box, truth = self.tested
+        return ZoomTest(pair, box, self.recon, self.info.registration, truth)
+
+    def predict_inputs(self) -> list[Source]:
+        if self.overview is not None:
+            return [open_source(self.overview)]
+        return [self._sources()[0].source]
 
     def _check_keys(self) -> None:
         check_choice("data.method", self.method, METHODS)
@@ -150,7 +187,7 @@ class SlabDataModule(Samples):
         for which, pair in enumerate(self.pairs):
             low, high = pair.ends_to_hold_out()
             if hold_out_test and which == 0:
-                self.scored = Scored(pair, _limited(pair.inner(high), MAX_TESTED))
+                self.tested = pair, _limited(pair.inner(high), MAX_TESTED), None
                 self._withhold(pair, high)
             box = _limited(pair.inner(low), MAX_VALIDATED)
             if self.training[which][box].all():
@@ -161,28 +198,26 @@ class SlabDataModule(Samples):
         for pair, mask in zip(self.pairs, self.training, strict=True):
             mask[pair.overlap(owner, box)] = False
 
-    def _grey_facts(self) -> dict[str, Any]:
+    def _grey_fields(self) -> dict[str, Any]:
         """The fixed scaling and the sharpening filter, from the training voxels alone."""
         pairs, masks = self.pairs, self.training
         centers = [at_cell_centers(pair.fine, pair.factors) for pair in pairs]
         inputs = [pair.coarse_in(pair.whole)[mask] for pair, mask in zip(pairs, masks, strict=True)]
         targets = [each[mask] for each, mask in zip(centers, masks, strict=True)]
-        scaling = scaling_facts(inputs, targets)
+        scaling = grey_scaling(inputs, targets)
         around = [pair.coarse_in(pair.whole, sharpen.REACH) for pair in pairs]
         return scaling | {"sharpening": sharpen.fit_sharpening(around, centers, masks).tolist()}
 
-    def _method_facts(self) -> dict[str, Any]:
-        method, deep = self._choice[0], self.pairs[0].context[0] > 0
-        return {"method": method, "slab": self.slab or (9 if method == "a" and deep else 1)}
+    def _method_fields(self) -> dict[str, Any]:
+        usual = 9 if self._method == "a" and self.pairs[0].context[0] > 0 else 1
+        slab = self.slab or (self._model.slab if self._model else usual)
+        return {"method": self._method, "slab": slab}
 
+    @cached_property
     def _samples(self) -> ZoomBlocks | ZoomSlabs:
-        if self._sampler is None:
-            method, reach = self._choice
-            if method == "subpixel":
-                self._sampler = ZoomBlocks(self.pairs, self.training, self.facts, reach)
-            else:
-                self._sampler = ZoomSlabs(self.pairs, self.training, method, self.facts["slab"])
-        return self._sampler
+        if self._method == "subpixel":
+            return ZoomBlocks(self.pairs, self.training, self._model or self.info, self._reach)
+        return ZoomSlabs(self.pairs, self.training, self._method, self.info.slab)
 
 
 def _limited(box: Box, most: tuple[int, int, int]) -> Box:

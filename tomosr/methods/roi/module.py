@@ -10,7 +10,8 @@ import torch
 from torch import Tensor
 
 from tomosr.geometry import Grid, Volume
-from tomosr.methods.roi.datamodule import SlabDataModule
+from tomosr.methods.roi.datamodule import SlabDataModule, ZoomTest
+from tomosr.methods.roi.info import ROIInfo
 from tomosr.methods.roi.overview import Overview, Source, native_grid
 from tomosr.methods.roi.pair import MAX_REACH
 from tomosr.methods.roi.tiles import in_tiles, margin_for
@@ -21,8 +22,8 @@ from tomosr.recon.base import Reconstruction
 from tomosr.recon.resample import covering, repeated_volume, resampled, subdivided
 from tomosr.support.errors import InputError
 from tomosr.training.comparison import Comparison
-from tomosr.training.datamodule import Batch, Samples
-from tomosr.training.slices.module import SlabMethod
+from tomosr.training.datamodule import Batch
+from tomosr.training.slices.module import SlabModule
 
 log = logging.getLogger(__name__)
 
@@ -30,23 +31,45 @@ SUBPIXEL_LR = 3e-3
 AVERAGED_STEPS = 100
 
 
-class ROIModule(SlabMethod):
-    """The sub-pixel method, or the paper's method A or B with any 2D network."""
+class ROIModule(SlabModule):
+    """Sharpens an overview: by the sub-pixel method, or the paper's A or B with any 2D network.
+
+    Args:
+        network: `subpixel`, `msd`, `unet` or your own 2D network; `auto` follows the DataModule.
+        lr: Adam's highest learning rate.
+        precision: `auto`, `float32` or `bfloat16`.
+        **network_options: The network's own arguments, such as `width` and `depth`.
+
+    Example:
+        >>> from pytorch_lightning import Trainer
+        >>> from tomosr.data import SlabDataModule
+        >>> from tomosr.models import ROIModule
+        >>> from tomosr.simulate.phantoms.foam import Foam
+        >>> model = ROIModule(width=8)
+        >>> data = SlabDataModule(phantom=Foam(size=32, zoom=2))
+        >>> trainer = Trainer(max_steps=2, enable_progress_bar=False)
+        >>> trainer.fit(model, data)
+        >>> trainer.predict(model, data)[0].shape
+        torch.Size([64, 64, 64])
+    """
 
     name = "roi"
     networks = ("subpixel", "msd", "unet")
+    datamodule_type, info_type = SlabDataModule, ROIInfo
     takes_volumes = True
     residual = True
+    info: ROIInfo
 
-    def default_network(self, data: Any) -> str:
-        return "msd" if data.implied_method in ("a", "b") else "subpixel"
+    def auto_settings(self, data: Any) -> dict[str, Any]:
+        return {"network": "msd" if data.implied_method in ("a", "b") else "subpixel"}
 
-    def pair_with(self, data: Samples) -> None:
-        if not isinstance(data, SlabDataModule):
-            raise InputError(f"{type(self).__name__} needs a SlabDataModule, as in experiment=roi.")
-        super().pair_with(data)
+    def attach(self, data: Any) -> None:
+        super().attach(data)
+        own = self.info if self.is_built else None
         in_3d = self.network_name == "subpixel"
         method = data.implied_method or ("subpixel" if in_3d else "a")
+        if own and data.method == "auto":
+            method = own.method
         if in_3d != (method == "subpixel"):
             key = f"data.slab={data.slab}" if data.method == "auto" else f"data.method={method}"
             needed = "a 2D network, such as model=msd or model=unet" if in_3d else "model=subpixel"
@@ -54,7 +77,7 @@ class ROIModule(SlabMethod):
                 f"{key} needs {needed}, not model={self.network_name}. Leave out one of the two."
             )
         if not in_3d:
-            return data.settle(method)
+            return data.set_sampling(method, model=own)
         with torch.device("meta"):
             reach = SubPixel(**self.network_options).reach
         if reach > MAX_REACH:
@@ -62,23 +85,17 @@ class ROIModule(SlabMethod):
                 f"model.depth={reach - 1} is more than the sub-pixel network's {MAX_REACH - 1}. "
                 "Raise model.width instead, or choose model=msd."
             )
-        data.settle(method, reach)
-
-    def setup(self, stage: str) -> None:
-        if self.facts:  # a loaded model meets a DataModule that does not know it yet
-            self.pair_with(self.trainer.datamodule)  # type: ignore[attr-defined]
-        super().setup(stage)
+        data.set_sampling(method, reach, own)
 
     @property
     def is_subpixel(self) -> bool:
-        return self.facts["method"] == "subpixel"
+        return self.info.method == "subpixel"
 
-    def build(self) -> None:
-        facts = self.facts
+    def build_network(self) -> None:
         if not self.is_subpixel:
-            return super().build()
+            return super().build_network()
         self.network = self.make_network(
-            in_channels=2, out_channels=1, scale=facts["factors"], flat=facts["flat"]
+            in_channels=2, out_channels=1, scale=self.info.factors, flat=self.info.flat
         )
         # A small zoom stops training early, while the weights still jitter; their mean does not.
         self.averaged = deepcopy(self.network).requires_grad_(False)
@@ -86,13 +103,17 @@ class ROIModule(SlabMethod):
     def forward(self, inputs: Tensor) -> Tensor:
         if not self.is_subpixel:
             return super().forward(inputs)
-        mean, std = self.facts["target_mean"], self.facts["target_std"]
+        mean, std = self.info.target_mean, self.info.target_std
         network = self.network if self.training else self.averaged
         return self.run(network, (inputs - mean) / std).mul_(std).add_(mean)
 
-    def configure_optimizers(self) -> Any:
+    def on_fine_tune_start(self) -> None:
+        if self.is_subpixel:
+            self.network.load_state_dict(self.averaged.state_dict())
+
+    def make_optimizer(self) -> torch.optim.Optimizer:
         if not self.is_subpixel:
-            return super().configure_optimizers()
+            return super().make_optimizer()
         return torch.optim.Adam(self.network.parameters(), self.lr or SUBPIXEL_LR, (0.9, 0.99))
 
     @torch.no_grad()
@@ -107,33 +128,32 @@ class ROIModule(SlabMethod):
         if not self.is_subpixel:
             return super().loss(batch)
         weight = batch["weight"]
-        for axis, k in enumerate(self.facts["factors"]):
+        for axis, k in enumerate(self.info.factors):
             weight = weight.repeat_interleave(k, axis - 3)
-        error = (self(batch["input"]) - batch["target"]) / self.facts["data_range"]
+        error = (self(batch["input"]) - batch["target"]) / self.info.data_range
         return (error.square() * weight).mean()
 
-    def assess(self, prediction: Tensor, batch: Batch, index: int) -> None:
+    def update_scores(self, prediction: Tensor, batch: Batch, batch_idx: int) -> None:
         if isinstance(self.network, SubPixel):  # picture only the overview's voxels in question
             batch = batch | {"input": trimmed(batch["input"][:, 1:], self.network.margin)}
-        super().assess(prediction, batch, index)
+        super().update_scores(prediction, batch, batch_idx)
 
     def default_grid(self, source: Source) -> Grid:
         grid = native_grid(source)
-        z, y, x = (1, 1, 1) if self.facts["method"] == "b" else self.facts["factors"]
+        z, y, x = (1, 1, 1) if self.info.method == "b" else self.info.factors
         return subdivided(grid, (z if grid.shape[0] > 1 else 1, y, x))
 
-    def improve(self, source: Source, grid: Grid, recon: Reconstruction) -> Volume:
+    def predict_volume(self, source: Source, grid: Grid, recon: Reconstruction) -> Volume:
         overview = Overview(source, recon)
         result = self._on_grid(overview, grid)
         self._warn_if_unlike_training(overview)
         return result
 
-    def compare(self, data: SlabDataModule) -> Comparison:
-        data.setup()
-        pair, box, truth = data.scored.pair, data.scored.box, data.scored.truth
+    def compare(self, case: ZoomTest) -> Comparison:
+        pair, box, truth = case.pair, case.box, case.truth
         grid, zoomed = pair.fine_grid(box), pair.fine_in(box)
         self.eval()
-        learned = self._on_grid(Overview(pair.surroundings(box), data.recon), grid).load()
+        learned = self._on_grid(Overview(pair.surroundings(box), case.recon), grid).load()
         baselines = {"cubic": pair.cubic(box)}
         reference, where = zoomed, "a part of the zoom that training and validation never saw"
         if truth is not None:
@@ -143,7 +163,7 @@ class ROIModule(SlabMethod):
             name: resolution(volume, reference, grid.voxel_size)
             for name, volume in (baselines | {"learned": learned}).items()
         }
-        extra = {"resolution": periods, "registration": self.facts["registration"]}
+        extra = {"resolution": periods, "registration": case.registration}
         return Comparison(reference, learned, baselines, where, extra=extra)
 
     def _on_grid(self, overview: Overview, grid: Grid) -> Volume:
@@ -160,18 +180,18 @@ class ROIModule(SlabMethod):
                 f"grid.center={list(grid.center)} puts the grid outside {overview.source.name}, "
                 f"which reaches from {low} to {high} mm."
             )
-        factors = np.array((1, 1, 1) if self.facts["method"] == "b" else self.facts["factors"])
+        factors = np.array((1, 1, 1) if self.info.method == "b" else self.info.factors)
         first, last = covering(subdivided(whole, factors), wanted)
         start, stop = np.maximum(first // factors, 0), np.minimum(-(-last // factors), whole.shape)
         memory = overview.recon.memory
         if isinstance(self.network, SubPixel):
-            taps = np.array(self.facts["sharpening"])
+            taps = np.array(self.info.sharpening)
             margin = margin_for(self.network, taps)
             coarse = overview.window(start - margin, stop + margin)
             result = in_tiles(self, self.network, taps, coarse, memory)
         else:
             reach, multiple = trait(self.network, "reach"), trait(self.network, "multiple")
-            margin = -(-np.array([self.facts["slab"] // 2, reach, reach]) // factors)
+            margin = -(-np.array([self.info.slab // 2, reach, reach]) // factors)
             start = (
                 np.maximum(start - margin, 0) // (1, multiple, multiple) * (1, multiple, multiple)
             )
@@ -180,18 +200,18 @@ class ROIModule(SlabMethod):
         return replace(resampled(result, wanted), grid=grid)
 
     def _warn_if_unlike_training(self, overview: Overview) -> None:
-        name, own, trained = overview.source.name, overview.grid.voxel_size, self.facts["voxel"]
+        name, own, trained = overview.source.name, overview.grid.voxel_size, self.info.voxel
         flat = overview.grid.shape[0] == 1
-        axes = slice(1 if flat or self.facts["flat"] else 0, 3)
+        axes = slice(1 if flat or self.info.flat else 0, 3)
         if not np.allclose(own[axes], trained[axes], rtol=0.05, atol=0):
             log.warning(
                 "%s has a voxel size of %s mm, but the model was trained on %s. Detail that it "
                 "adds may be wrong; train on scans taken at these settings.",
                 *(name, *(np.round(each[axes], 7).tolist() for each in (own, trained))),
             )
-        if flat and not self.facts["flat"]:
+        if flat and not self.info.flat:
             log.warning("%s is 2D, but the model was trained in 3D. Expect less of it.", name)
-        found, usual = overview.grey_range(), self.facts["grey_range"]
+        found, usual = overview.grey_range(), self.info.grey_range
         if np.abs(np.subtract(found, usual)).max() > 0.3 * np.ptp(usual):
             log.warning(
                 "%s has a grey range of %.3g to %.3g, but the model was trained on %.3g to %.3g. "
@@ -201,18 +221,54 @@ class ROIModule(SlabMethod):
 
 
 class MSDModule(ROIModule):
-    """Method A or B with the mixed-scale dense network: `MSDModule(depth=100)`."""
+    """The paper's method A or B with the mixed-scale dense network.
+
+    Args:
+        **options: `depth`, the number of layers; and `lr`, Adam's highest learning rate.
+
+    Example:
+        >>> from pytorch_lightning import Trainer
+        >>> from tomosr.data import SlabDataModule
+        >>> from tomosr.models import MSDModule
+        >>> from tomosr.simulate.phantoms.foam import Foam
+        >>> model = MSDModule(depth=3)
+        >>> data = SlabDataModule(phantom=Foam(size=32, zoom=2))
+        >>> trainer = Trainer(max_steps=2, enable_progress_bar=False)
+        >>> trainer.fit(model, data)
+        >>> trainer.predict(model, data)[0].shape
+        torch.Size([64, 64, 64])
+    """
+
+    only_network = "msd"
 
     def __init__(self, **options: Any) -> None:
-        options["network"] = "msd"
+        options["network"] = self.only_network
         super().__init__(**options)
 
 
 class UNetModule(ROIModule):
-    """Method A or B with the U-net: `UNetModule(width=64)`."""
+    """The paper's method A or B with the U-net.
+
+    Args:
+        **options: `width`, the channels at the finest level; `lr` and `precision`.
+
+    Example:
+        >>> from pytorch_lightning import Trainer
+        >>> from tomosr.data import SlabDataModule
+        >>> from tomosr.models import UNetModule
+        >>> from tomosr.simulate.phantoms.foam import Foam
+        >>> model = UNetModule(width=2)
+        >>> data = SlabDataModule(phantom=Foam(size=32, zoom=2))
+        >>> trainer = Trainer(max_steps=2, enable_progress_bar=False)
+        >>> trainer.fit(model, data)
+        >>> trainer.predict(model, data)[0].shape
+        torch.Size([64, 64, 64])
+    """
+
+    only_network = "unet"
 
     def __init__(self, **options: Any) -> None:
-        options["network"] = "unet"
+        options["network"] = self.only_network
         super().__init__(**options)
 
 

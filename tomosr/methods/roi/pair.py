@@ -16,6 +16,7 @@ from tomosr.methods.roi.target import reconstruct_zoom
 from tomosr.recon.resample import resample, subdivided
 from tomosr.support.cache import cached
 from tomosr.support.memory import Memory, budget
+from tomosr.training.holdout import held_out_ends
 
 Box = tuple[slice, ...]  # of a region's coarse voxels
 
@@ -112,11 +113,7 @@ class ZoomPair:
         edges = np.square(np.gradient(self.coarse_in(self.whole), axis=(1, 2))).sum(0)
         amounts = [each.sum(others, float) for each in (self.trusted, self.trusted * edges)]
         share = np.mean([each / each.sum() for each in amounts if each.any()], axis=0)
-        size = len(share)
-        first, last = (
-            int(np.clip(np.searchsorted(each.cumsum() - each / 2, HELD_OUT), 1, 0.4 * size))
-            for each in (share, share[::-1])
-        )
+        size, (first, last) = len(share), held_out_ends(share, HELD_OUT)
         low, high = list(self.whole), list(self.whole)
         low[axis], high[axis] = slice(0, first), slice(size - last, size)
         return tuple(low), tuple(high)

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from functools import lru_cache
-from itertools import product
+from typing import Any
 
 import numpy as np
 import torch
@@ -14,10 +14,11 @@ from tomosr.methods.roi.sharpen import with_sharpened
 from tomosr.networks.subpixel import SubPixel
 from tomosr.recon.resample import subdivided
 from tomosr.support.memory import Memory, budget, require
+from tomosr.training.tiling import predict_tiled
 
 SLAB_BYTES = 100 * 10**6
 MIN_SLAB, MAX_SLAB = 8, 32  # coarse slices; a thinner slab is mostly overlap
-CPU_TILE, GPU_TILE = 32 * 24 * 24, 32 * 256 * 256  # coarse voxels; a CPU is fastest in its cache
+CPU_TILE = 48 * 40 * 40  # coarse voxels with their margin; a CPU is fastest in its cache
 BLOCK = 16  # coarse slices reconstructed at once
 
 
@@ -37,20 +38,23 @@ def in_tiles(
     margin, scale = margin_for(network, taps), np.array(network.scale)
     inner = coarse.grid.box(margin, coarse.grid.shape - margin)
     slab = _slab_depth(4 * math.prod(inner.shape[1:]) * int(scale.prod()), memory)
-    device = next(network.parameters()).device
-    most = CPU_TILE if device.type == "cpu" else GPU_TILE
-    voxels = min(most, budget(memory) // 4 // (4 * network.floats_per_pixel))
     read_coarse = _in_blocks(coarse)
+    most = CPU_TILE if next(network.parameters()).is_cpu else math.inf
 
-    @torch.inference_mode()
+    def apply(tile: Tensor) -> Tensor:
+        channels = with_sharpened(tile[0, 0].cpu().numpy(), taps)
+        return function(torch.from_numpy(channels)[None].to(tile.device))
+
     def read(start: int, stop: int) -> np.ndarray:
         first, last = start // scale[0], -(-stop // scale[0])
-        shape = np.array([last - first, *inner.shape[1:]])
-        block, fine = read_coarse(first, last + 2 * margin[0]), np.empty(shape * scale, np.float32)
-        for low, high in _tiles(shape, min(shape[0], MAX_SLAB), voxels):
-            channels = with_sharpened(block[tuple(map(slice, low, high + 2 * margin))], taps)
-            result = function(torch.from_numpy(channels)[None].to(device))
-            fine[tuple(map(slice, low * scale, high * scale))] = result[0, 0].cpu().numpy()
+        block = torch.from_numpy(read_coarse(first, last + 2 * margin[0]))[None, None]
+        tiling: Any = {
+            "scale": network.scale,
+            "margin": margin,
+            "max_pixels": most,
+            "memory": memory,
+        }
+        fine = predict_tiled(apply, block, network, **tiling)[0, 0].numpy()
         return fine[start - first * scale[0] : stop - first * scale[0]]
 
     return Volume(subdivided(inner, network.scale), read, slab * network.scale[0])
@@ -61,16 +65,6 @@ def _slab_depth(slice_bytes: int, memory: Memory) -> int:
     require(3 * slice_bytes, memory, "One slab of the result", "choose a smaller grid.shape")
     wanted = np.clip(SLAB_BYTES // slice_bytes, MIN_SLAB, MAX_SLAB)
     return int(max(min(wanted, budget(memory) // 5 // slice_bytes), 1))
-
-
-def _tiles(shape: np.ndarray, depth: int, voxels: int) -> list[tuple[np.ndarray, np.ndarray]]:
-    side = max(math.isqrt(voxels // depth), 8)
-    cuts = [
-        np.linspace(0, size, math.ceil(size / most) + 1).round().astype(int)
-        for size, most in zip(shape, (depth, side, side), strict=True)
-    ]
-    starts, stops = product(*(each[:-1] for each in cuts)), product(*(each[1:] for each in cuts))
-    return [(np.array(low), np.array(high)) for low, high in zip(starts, stops, strict=True)]
 
 
 def _in_blocks(volume: Volume) -> Callable[[int, int], np.ndarray]:

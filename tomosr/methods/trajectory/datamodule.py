@@ -1,6 +1,7 @@
 """Patches of whole views for trajectory upsampling: neighbours in, the view between them out."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -13,17 +14,44 @@ from tomosr.simulate.phantoms.head import Head
 from tomosr.support.errors import InputError, check_whole
 from tomosr.training.datamodule import Sample, ScanSource
 from tomosr.training.slices.slab_pairs import random_start
-from tomosr.training.views.datamodule import DenseScans, spread, typical_error
+from tomosr.training.views.datamodule import ViewDataModule, ViewInfo, spread, typical_error
 
 VALIDATION_VIEWS, VALIDATION_SHAPE = 12, (128, 256)
 BANDS, MIN_ROWS = 3, 32  # of a detector that is too large to keep whole
 
 
-class TrajectoryDataModule(DenseScans):
-    """Inputs are (stage, channel, rows, columns) and targets (stage, rows, columns).
+@dataclass(frozen=True, kw_only=True)
+class TrajectoryInfo(ViewInfo):
+    must_match = ("factor", "one_row")
+    kept = ("level", "analytic_errors")
 
-    Stage 0 halves the sparse scan's gaps, and each later one halves them again. The model sets
-    `inputs`. conf/data/trajectory.yaml explains the arguments.
+    level: float  # a high line integral
+    analytic_errors: list[float]  # of each stage
+    one_row: bool
+
+
+class TrajectoryDataModule(ViewDataModule):
+    """Nearby views (stage, channel, rows, columns) and the one between (stage, rows, columns).
+
+    Both are line integrals. Stage 0 halves the sparse scan's gaps, and each later one halves them
+    again. The model chooses which neighbours it gets.
+
+    Args:
+        scans: Dense scans, or their paths or descriptions. With none, `phantom` is simulated.
+        every: The scans to be improved have every K-th view of these.
+        factor: 2, 4 or 8 times as many views come out; it must divide `every`.
+        rows: A patch's height; None is the whole detector.
+        columns: A patch's width, likewise.
+        batch_size: Patches a step.
+        steps_per_epoch: Steps between validations.
+        **shared: The arguments of `BaseDataModule`.
+
+    Example:
+        >>> from tomosr.data import TrajectoryDataModule
+        >>> from tomosr.simulate.phantoms.head import Head
+        >>> data = TrajectoryDataModule(phantom=Head(size=24, rows=12, views=32))
+        >>> next(iter(data.train_dataloader()))["input"].shape
+        torch.Size([4, 3, 4, 12, 24])
     """
 
     factors = (2, 4, 8)
@@ -61,7 +89,7 @@ class TrajectoryDataModule(DenseScans):
         tops = np.maximum(spread(n_rows, bands) - height // 2, 0)
         return [scan.select(rows=slice(top, top + height)) for top in tops.tolist()]
 
-    def scaling(self) -> dict[str, Any]:
+    def make_info(self, **shared: Any) -> TrajectoryInfo:
         flat = {scan.geometry.is_2d for scan in self.training}
         if len(flat) > 1:
             raise InputError("data.scans mixes scans of one row and of many. Give one kind.")
@@ -72,15 +100,16 @@ class TrajectoryDataModule(DenseScans):
         ]
         some = [scan.projections[spread(scan.geometry.n_views, 16)] for scan in self.training]
         level = float(np.median([np.percentile(np.abs(views), 99) for views in some]))
-        return {"level": max(level, *errors), "analytic_errors": errors, "one_row": flat.pop()}
+        shared |= {"analytic_errors": errors, "one_row": flat.pop()}
+        return TrajectoryInfo(level=max(level, *errors), **shared)
 
-    def draw(self, rng: np.random.Generator) -> Sample:
+    def train_sample(self, rng: np.random.Generator) -> Sample:
         smallest = np.min([scan.geometry.shape[1:] for scan in self.training], 0)
         shape = [min(side or most, most) for side, most in zip(self.patch, smallest, strict=True)]
         stages = [self._draw_stage(rng, half_gap, shape) for half_gap in self.half_gaps]
         return {key: np.stack([each[key] for each in stages]) for key in ("input", "target")}
 
-    def held_out(self) -> Sequence[Sample]:
+    def val_samples(self) -> Sequence[Sample]:
         return self._spread_over(self.validation)
 
     def _draw_stage(self, rng: np.random.Generator, half_gap: int, shape: list[int]) -> Sample:

@@ -3,41 +3,63 @@
 from collections.abc import Callable
 from copy import deepcopy
 from functools import partial
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
 from tomosr.geometry import Scan
-from tomosr.methods.trajectory.datamodule import TrajectoryDataModule
+from tomosr.methods.trajectory.datamodule import TrajectoryDataModule, TrajectoryInfo
 from tomosr.methods.trajectory.ms_ssim import ms_ssim
 from tomosr.methods.trajectory.neighbours import INPUTS, Neighbours, count_channels
 from tomosr.networks.base import trait
 from tomosr.recon.views.interpolation import interpolate_views
 from tomosr.recon.views.sweep import Sweep
 from tomosr.support.errors import InputError, check_choice
-from tomosr.training.datamodule import Batch, Samples
-from tomosr.training.plateau import Plateau
+from tomosr.training.datamodule import Batch
+from tomosr.training.schedule import Plateau, training_progress
 from tomosr.training.tiling import predict_tiled
-from tomosr.training.views.datamodule import differences
-from tomosr.training.views.module import ViewUpsampler, start_at_zero
+from tomosr.training.views.datamodule import ViewTest, differences
+from tomosr.training.views.module import ViewModule, start_at_zero
 
-FAST_NETWORK = {"width": 16, "levels": 3}
 SGD_LR, LOWEST_LR, WEIGHT_DECAY = 6e-3, 1e-6, 1e-4
 MIN_ROWS = 128  # in a block; fewer would be mostly overlap
 
 
-class TrajectoryModule(ViewUpsampler):
+class TrajectoryModule(ViewModule):
     """Line integrals (batch, stage, channel, rows, columns) to (batch, stage, rows, columns).
 
-    Each stage has its own network, and all train side by side on true views. With `aligned`
-    inputs they correct the analytic interpolation; the others are the paper's variants.
-    conf/model/view_unet.yaml explains the arguments.
+    Each stage has its own network, and all train side by side on true views.
+
+    Args:
+        network: `view_unet`, or your own 2D network.
+        lr: The highest learning rate.
+        precision: `auto`, `float32` or `bfloat16`.
+        inputs: `aligned` corrects the analytic interpolation; `nn2`, `nn4`, `nn8` and `nn2+ana`
+            are the paper's.
+        optimizer: `adam` with a cosine schedule, or `sgd` with the paper's.
+        mse_fraction: The share of training that minimises MSE; the rest, L1 with MS-SSIM.
+        **network_options: The U-net's `width` and `levels`.
+
+    Example:
+        >>> from pytorch_lightning import Trainer
+        >>> from tomosr.data import TrajectoryDataModule
+        >>> from tomosr.models import TrajectoryModule
+        >>> from tomosr.simulate.phantoms.head import Head
+        >>> model = TrajectoryModule(width=2, levels=2)
+        >>> data = TrajectoryDataModule(phantom=Head(size=24, rows=12, views=32))
+        >>> trainer = Trainer(max_steps=2, enable_progress_bar=False)
+        >>> trainer.fit(model, data)
+        >>> trainer.predict(model, data)[0].shape
+        torch.Size([12, 24, 24])
     """
 
     name = "trajectory"
     networks = ("view_unet",)
+    datamodule_type, info_type = TrajectoryDataModule, TrajectoryInfo
+    fast_network: ClassVar = {"width": 16, "levels": 3}
+    info: TrajectoryInfo
 
     def __init__(
         self,
@@ -54,26 +76,20 @@ class TrajectoryModule(ViewUpsampler):
         check_choice("model.optimizer", optimizer, ("adam", "sgd"))
         if not (isinstance(mse_fraction, int | float) and 0 <= mse_fraction <= 1):
             raise InputError(f"model.mse_fraction={mse_fraction} must lie between 0 and 1.")
-        self.inputs, self.mse_fraction, self.residual = inputs, mse_fraction, inputs == "aligned"
+        self.inputs, self.mse_fraction = inputs, mse_fraction
         self.plateau = Plateau(0.8, 10) if optimizer == "sgd" else None
         self.register_buffer("refining", torch.tensor(False))  # past the MSE phase
         self.best_weights: dict[str, Tensor] = {}
-        if self.residual and network in ("auto", "view_unet"):
-            self.network_options = FAST_NETWORK | network_options
-            self.hparams.update(self.network_options)
-        if not self.residual and precision == "auto":
-            self.precision = "float32"  # bfloat16 holds a correction, but not a whole value
+        self.set_residual(inputs == "aligned")
 
-    def pair_with(self, data: Samples) -> None:
-        if not isinstance(data, TrajectoryDataModule):
-            raise InputError("This method learns from whole views: data=trajectory.")
-        super().pair_with(data)
+    def attach(self, data: Any) -> None:
+        super().attach(data)
         data.inputs = self.inputs
 
     def stages(self) -> list[int]:
-        return [2] * len(self.facts["analytic_errors"])
+        return [2] * len(self.info.analytic_errors)
 
-    def build(self) -> None:
+    def build_network(self) -> None:
         channels = count_channels(self.inputs) + 3 * self.residual
         self.halvers = nn.ModuleList(
             self.make_network(in_channels=channels, out_channels=1) for _ in self.stages()
@@ -89,7 +105,7 @@ class TrajectoryModule(ViewUpsampler):
         return torch.cat(views, 1)
 
     def _middle_view(self, stage: int, stack: Tensor, run: Callable[[Tensor], Tensor]) -> Tensor:
-        level, error = self.facts["level"], self.facts["analytic_errors"][stage]
+        level, error = self.info.level, self.info.analytic_errors[stage]
         if not self.residual:
             return level * run(stack / level)
         # Differences carry the detail, which bfloat16 would round away from the values themselves.
@@ -103,15 +119,15 @@ class TrajectoryModule(ViewUpsampler):
 
     def loss(self, batch: Batch) -> Tensor:
         views, targets = self(batch["input"]), batch["target"]
-        level, stages = self.facts["level"], views.shape[1]
+        level, stages = self.info.level, views.shape[1]
         # Summed over the stages, so that each network gets the gradient it would get alone.
         if self.refining:
             l1 = (views - targets).abs().mean() / level
             return stages * (l1 + 1 - ms_ssim(views / level, targets / level)) / 2
-        scale = views.new_tensor(self.facts["analytic_errors"] if self.residual else [level])
+        scale = views.new_tensor(self.info.analytic_errors if self.residual else [level])
         return stages * ((views - targets) / scale[:, None, None]).square().mean()
 
-    def configure_optimizers(self) -> Any:
+    def make_optimizer(self) -> torch.optim.Optimizer:
         if self.plateau:
             return torch.optim.SGD(self.parameters(), self.lr or SGD_LR, weight_decay=WEIGHT_DECAY)
         return torch.optim.Adam(self.parameters(), self.lr or 4e-3, fused=True)
@@ -120,9 +136,17 @@ class TrajectoryModule(ViewUpsampler):
         for network in self.halvers if self.residual else ():
             nn.utils.clip_grad_norm_(network.parameters(), 1, foreach=True)
 
-    def lr_factor(self) -> float | None:
-        if not self.refining and self.mse_fraction < self.progress:
+    def on_fine_tune_start(self) -> None:
+        super().on_fine_tune_start()
+        self.get_buffer("refining").fill_(False)
+
+    def on_train_batch_start(self, batch: Batch, batch_idx: int) -> None:
+        is_pending = self.mse_fraction < 1 and not self.refining
+        if is_pending and self.mse_fraction < training_progress(self.trainer):
             self._begin_refining()
+            self.refresh_schedule()
+
+    def lr_factor(self) -> float:
         if self.plateau:
             return max(float(self.plateau.factor), LOWEST_LR / (self.lr or SGD_LR))
         return super().lr_factor()
@@ -144,11 +168,11 @@ class TrajectoryModule(ViewUpsampler):
     # Application
 
     def check_scan(self, scan: Scan) -> None:
-        if scan.geometry.is_2d != self.facts["one_row"]:
+        if scan.geometry.is_2d != self.info.one_row:
             kinds = ("many rows", "one row")
             raise InputError(
                 f"{scan.name} has {kinds[scan.geometry.is_2d]}, but the model learned from scans "
-                f"of {kinds[self.facts['one_row']]}. Train it on scans like this one."
+                f"of {kinds[self.info.one_row]}. Train it on scans like this one."
             )
 
     def block(self, scan: Scan, pixels: int) -> tuple[int, int]:
@@ -173,8 +197,8 @@ class TrajectoryModule(ViewUpsampler):
         new = self._middle_view(stage, stack, run)
         return new[:, :, rows.start - band.start : rows.stop - band.start].numpy()
 
-    def baselines(self, data: Any) -> dict[str, Callable[[Scan], Scan]]:
+    def baselines(self, tests: list[ViewTest]) -> dict[str, Callable[[Scan], Scan]]:
         return {
-            method: partial(interpolate_views, factor=self.facts["factor"], method=method)
+            method: partial(interpolate_views, factor=self.info.factor, method=method)
             for method in ("analytic", "cubic", "directional")
         }

@@ -8,7 +8,7 @@ from scipy.ndimage import gaussian_filter
 
 from tomosr.geometry import Scan
 from tomosr.recon.views.interpolation import interpolate_views
-from tomosr.training.views.datamodule import Trial
+from tomosr.training.views.datamodule import ViewTest
 
 VIEW_SIGMAS = (0, 0.25, 0.4, 0.55, 0.75, 1, 1.5)  # in gaps between measured views
 COLUMN_SIGMAS = (0, 0.5, 0.7, 1, 1.4, 2, 3)  # in pixels
@@ -20,16 +20,16 @@ def blurred_cubic(scan: Scan, factor: int, sigma: tuple[float, float]) -> Scan:
     return _blurred(interpolate_views(scan, factor, "cubic").loaded(), factor, sigma)
 
 
-def best_blur(trials: Sequence[Trial], scored_as: Callable = np.asarray) -> tuple[float, float]:
+def best_blur(tests: Sequence[ViewTest], scored_as: Callable = np.asarray) -> tuple[float, float]:
     """The `sigma` with the least error on the test itself, which favours the baseline."""
     errors = dict.fromkeys(product(VIEW_SIGMAS, COLUMN_SIGMAS), 0.0)
-    for trial in trials:
-        stride = max(1, trial.sparse.geometry.n_rows * len(trials) // TUNING_ROWS)
-        rows = slice(min(stride, trial.sparse.geometry.n_rows) // 2, None, stride)
-        cubic = interpolate_views(trial.sparse.select(rows=rows), trial.factor, "cubic").loaded()
-        truth = scored_as(trial.new_views(trial.truth.select(rows=rows)))
+    for test in tests:
+        stride = max(1, test.sparse.geometry.n_rows * len(tests) // TUNING_ROWS)
+        rows = slice(min(stride, test.sparse.geometry.n_rows) // 2, None, stride)
+        cubic = interpolate_views(test.sparse.select(rows=rows), test.factor, "cubic").loaded()
+        truth = scored_as(test.new_views(test.truth.select(rows=rows)))
         for sigma in errors:
-            blurred = scored_as(trial.new_views(_blurred(cubic, trial.factor, sigma)))
+            blurred = scored_as(test.new_views(_blurred(cubic, test.factor, sigma)))
             errors[sigma] += float(np.square(blurred - truth).sum())
     return min(errors, key=errors.__getitem__)
 

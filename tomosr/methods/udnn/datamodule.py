@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -13,15 +14,48 @@ from tomosr.simulate.phantoms.pin import Pin
 from tomosr.support.errors import check_whole
 from tomosr.training.datamodule import Sample, ScanSource
 from tomosr.training.slices.slab_pairs import random_start
-from tomosr.training.views.datamodule import DenseScans, differences, spread, typical_error
+from tomosr.training.views.datamodule import (
+    ViewDataModule,
+    ViewInfo,
+    differences,
+    spread,
+    typical_error,
+)
 
 VALIDATION_PATCHES = 48
 
 
-class PatchDataModule(DenseScans):
-    """Inputs are (1, views, columns) and targets (factor - 1, views - 1, columns).
+@dataclass(frozen=True, kw_only=True)
+class UDNNInfo(ViewInfo):
+    kept = ("mean", "feature_sizes", "cubic_error")
 
-    Both are line integrals. conf/data/udnn.yaml explains the arguments.
+    views: int  # in a patch
+    mean: float
+    feature_sizes: list[float]
+    cubic_error: float
+
+
+class PatchDataModule(ViewDataModule):
+    """Sinogram patches (1, views, columns), and the rows between (factor - 1, views - 1, columns).
+
+    Both are line integrals.
+
+    Args:
+        scans: Dense scans, or their paths or descriptions. With none, `phantom` is simulated.
+        every: The scans to be improved have every K-th view of these.
+        factor: 2 or 4 times as many views come out; it must divide `every`.
+        views: Measured views in a patch.
+        columns: A patch's width; None is the whole detector.
+        batch_size: Patches a step.
+        steps_per_epoch: Steps between validations.
+        **shared: The arguments of `BaseDataModule`.
+
+    Example:
+        >>> from tomosr.data import PatchDataModule
+        >>> from tomosr.simulate.phantoms.pin import Pin
+        >>> data = PatchDataModule(phantom=Pin(size=24, rows=4, views=81))
+        >>> next(iter(data.train_dataloader()))["input"].shape
+        torch.Size([8, 1, 16, 24])
     """
 
     factors = (2, 4)
@@ -54,15 +88,15 @@ class PatchDataModule(DenseScans):
         stride = math.ceil(scan.geometry.n_rows / count)
         return [scan.select(rows=slice(stride // 2, None, stride))]
 
-    def scaling(self) -> dict[str, Any]:
+    def make_info(self, **shared: Any) -> UDNNInfo:
         samples = self._spread_over(self.training)
         error, mean = typical_error(samples), np.mean([each["input"].mean() for each in samples])
         features = [sinogram_features(torch.from_numpy(each["input"] - mean)) for each in samples]
         sizes = torch.stack([each.square().mean((1, 2)) for each in features]).mean(0).sqrt()
-        scaling = {"mean": float(mean), "feature_sizes": sizes.clamp(min=error).tolist()}
-        return scaling | {"cubic_error": error, "views": self.views}
+        shared |= {"mean": float(mean), "feature_sizes": sizes.clamp(min=error).tolist()}
+        return UDNNInfo(cubic_error=error, views=self.views, **shared)
 
-    def draw(self, rng: np.random.Generator) -> Sample:
+    def train_sample(self, rng: np.random.Generator) -> Sample:
         scan = self.training[rng.integers(len(self.training))]
         n_views, n_rows, n_columns = scan.geometry.shape
         width = min(self.columns or n_columns, *(each.geometry.n_columns for each in self.training))
@@ -72,7 +106,7 @@ class PatchDataModule(DenseScans):
         # Mirrored or reversed, a sinogram is still one; so the model suits either way of turning.
         return self._sample(np.flip(patch, tuple(np.flatnonzero(rng.integers(2, size=2)))))
 
-    def held_out(self) -> Sequence[Sample]:
+    def val_samples(self) -> Sequence[Sample]:
         return self._spread_over(self.validation)
 
     def _spread_over(self, scans: list[Scan]) -> list[Sample]:

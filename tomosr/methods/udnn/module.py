@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import torch
@@ -11,32 +11,53 @@ from torch import Tensor, nn
 
 from tomosr.geometry import Scan
 from tomosr.methods.udnn.blurred_cubic import best_blur, blurred_cubic
-from tomosr.methods.udnn.datamodule import PatchDataModule, sinogram_features
+from tomosr.methods.udnn.datamodule import PatchDataModule, UDNNInfo, sinogram_features
 from tomosr.networks.base import trait
 from tomosr.recon.views.interpolation import cubic_between, interpolate_views
 from tomosr.recon.views.sweep import Sweep
 from tomosr.support.errors import InputError, check_choice, check_positive
-from tomosr.training.datamodule import Batch, Samples
-from tomosr.training.plateau import Plateau
+from tomosr.training.datamodule import Batch
+from tomosr.training.schedule import Plateau
 from tomosr.training.tiling import predict_tiled
-from tomosr.training.views.module import ViewUpsampler, convolutions, start_at_zero
+from tomosr.training.views.datamodule import ViewTest
+from tomosr.training.views.module import ViewModule, convolutions, start_at_zero
 
-FAST_NETWORK = {"widths": [32, 16], "first_kernel": [10, 9], "kernel": [5, 5]}
 SMALLEST_SPREAD = 1e-4  # of a patch's transmission; noise-free air has none
 
 Run = Callable[[Tensor], Tensor]
 
 
-class UDNNModule(ViewUpsampler):
+class UDNNModule(ViewModule):
     """Line integrals (batch, 1, views, columns) to (batch, factor - 1, views - 1, columns).
 
-    With `residual`, the network corrects the cubic interpolation, over a whole sinogram at once.
-    Without, it is the paper's: it predicts the transmission of patches, each normalised by itself,
-    and overlapping patches are averaged. conf/model/udnn.yaml explains the arguments.
+    Args:
+        network: `udnn`, or your own 2D network.
+        lr: Adam's highest learning rate.
+        precision: `auto`, `float32` or `bfloat16`.
+        residual: Correct the cubic interpolation, over a whole sinogram at once. False is the
+            paper's way: patches of transmission, each normalised by itself, are averaged.
+        output_lr: The last layer's learning rate; None is `lr`.
+        schedule: `cosine`, or `plateau`, which divides by 10 whenever validation worsens.
+        **network_options: The arguments of `UDNN`.
+
+    Example:
+        >>> from pytorch_lightning import Trainer
+        >>> from tomosr.data import PatchDataModule
+        >>> from tomosr.models import UDNNModule
+        >>> from tomosr.simulate.phantoms.pin import Pin
+        >>> model = UDNNModule(widths=[4, 4])
+        >>> data = PatchDataModule(phantom=Pin(size=24, rows=4, views=81))
+        >>> trainer = Trainer(max_steps=2, enable_progress_bar=False)
+        >>> trainer.fit(model, data)
+        >>> trainer.predict(model, data)[0].shape
+        torch.Size([4, 24, 24])
     """
 
     name = "udnn"
     networks = ("udnn",)
+    datamodule_type, info_type = PatchDataModule, UDNNInfo
+    fast_network: ClassVar = {"widths": [32, 16], "first_kernel": [10, 9], "kernel": [5, 5]}
+    info: UDNNInfo
 
     def __init__(
         self,
@@ -53,22 +74,13 @@ class UDNNModule(ViewUpsampler):
         check_choice("model.schedule", schedule, ("cosine", "plateau"))
         if output_lr is not None:
             check_positive("model.output_lr", output_lr)
-        self.residual, self.output_lr = residual, output_lr
+        self.output_lr = output_lr
         self.plateau = Plateau(0.1, 1, forget=True) if schedule == "plateau" else None
-        if residual and network in ("auto", "udnn"):
-            self.network_options = FAST_NETWORK | network_options
-            self.hparams.update(self.network_options)
-        if not residual and precision == "auto":
-            self.precision = "float32"  # bfloat16 holds a correction, but not a whole value
+        self.set_residual(residual)
 
-    def pair_with(self, data: Samples) -> None:
-        if not isinstance(data, PatchDataModule):
-            raise InputError("UDNN learns from sinogram patches: data=udnn, a PatchDataModule.")
-        super().pair_with(data)
-
-    def build(self) -> None:
-        channels = {"in_channels": len(self.facts["feature_sizes"]) if self.residual else 1}
-        self.network = self.make_network(**channels, out_channels=self.facts["factor"] - 1)
+    def build_network(self) -> None:
+        channels = {"in_channels": len(self.info.feature_sizes) if self.residual else 1}
+        self.network = self.make_network(**channels, out_channels=self.info.factor - 1)
         if self.residual:
             start_at_zero(self.network)
             return
@@ -86,10 +98,10 @@ class UDNNModule(ViewUpsampler):
         return -self._transmission(light, run).maximum(darkest).log()
 
     def _corrected_cubic(self, sinograms: Tensor, run: Run) -> Tensor:
-        features = sinogram_features(sinograms - self.facts["mean"])
-        correction = run(features / features.new_tensor(self.facts["feature_sizes"])[:, None, None])
-        cubic = cubic_between(sinograms, self.facts["factor"])
-        return cubic + self.facts["cubic_error"] * correction
+        features = sinogram_features(sinograms - self.info.mean)
+        correction = run(features / features.new_tensor(self.info.feature_sizes)[:, None, None])
+        cubic = cubic_between(sinograms, self.info.factor)
+        return cubic + self.info.cubic_error * correction
 
     def _transmission(self, light: Tensor, run: Run) -> Tensor:
         std, mean = torch.std_mean(light, (1, 2, 3), keepdim=True)
@@ -101,11 +113,11 @@ class UDNNModule(ViewUpsampler):
     def loss(self, batch: Batch) -> Tensor:
         if self.residual:
             error = self(batch["input"]) - batch["target"]
-            return (error / self.facts["cubic_error"]).square().mean()
+            return (error / self.info.cubic_error).square().mean()
         light = self._transmission(torch.exp(-batch["input"]), partial(self.run, self.network))
         return F.mse_loss(light, torch.exp(-batch["target"]))
 
-    def configure_optimizers(self) -> Any:
+    def make_optimizer(self) -> torch.optim.Optimizer:
         last = [each for layer in convolutions(self.network)[-1:] for each in layer.parameters()]
         others = [each for each in self.parameters() if all(each is not own for own in last)]
         lr = self.lr or 2e-3
@@ -119,7 +131,7 @@ class UDNNModule(ViewUpsampler):
         if self.residual:  # a patch with an edge in it has a hundred times the usual gradient
             nn.utils.clip_grad_norm_(self.parameters(), 1)
 
-    def lr_factor(self) -> float | None:
+    def lr_factor(self) -> float:
         return float(self.plateau.factor) if self.plateau else super().lr_factor()
 
     def on_validation_end(self) -> None:
@@ -129,10 +141,10 @@ class UDNNModule(ViewUpsampler):
     # Application
 
     def check_scan(self, scan: Scan) -> None:
-        if (n_views := scan.geometry.n_views) < self.facts["views"]:
+        if (n_views := scan.geometry.n_views) < self.info.views:
             raise InputError(
                 f"{scan.name} has {n_views} views, too few for this model's patches of "
-                f"{self.facts['views']}. Train with data.views={n_views} or fewer."
+                f"{self.info.views}. Train with data.views={n_views} or fewer."
             )
 
     def block(self, scan: Scan, pixels: int) -> tuple[int, int]:
@@ -143,7 +155,7 @@ class UDNNModule(ViewUpsampler):
         self, stage: int, scan: Scan, gaps: range, rows: slice, memory: int
     ) -> np.ndarray:
         sweep = Sweep.of(scan)
-        reach = trait(self.network, "reach") + 1 if self.residual else self.facts["views"] - 2
+        reach = trait(self.network, "reach") + 1 if self.residual else self.info.views - 2
         margin = reach if sweep.period else 0
         views = sweep.views(np.arange(-margin, sweep.n_gaps + 1 + margin))
         measured = np.asarray(scan.projections[:, rows], np.float32)[views]
@@ -156,8 +168,8 @@ class UDNNModule(ViewUpsampler):
     def _averaged(self, sinograms: Tensor, run: Run) -> Tensor:
         """Slide a patch along by one view; each row's transmission is the mean of its patches'."""
         n_rows, _, n_views, n_columns = sinograms.shape
-        total = sinograms.new_zeros(n_rows, self.facts["factor"] - 1, n_views - 1, n_columns)
-        count, height = sinograms.new_zeros(n_views - 1, 1), self.facts["views"]
+        total = sinograms.new_zeros(n_rows, self.info.factor - 1, n_views - 1, n_columns)
+        count, height = sinograms.new_zeros(n_views - 1, 1), self.info.views
         for first in range(n_views - height + 1):
             gaps = slice(first, first + height - 1)
             total[:, :, gaps] += torch.exp(-self(sinograms[:, :, first : first + height], run))
@@ -170,10 +182,10 @@ class UDNNModule(ViewUpsampler):
 
         return predict_tiled(same_size, images, self.network, memory=memory)[:, :, :-1]
 
-    def baselines(self, data: Any) -> dict[str, Callable[[Scan], Scan]]:
-        factor = self.facts["factor"]
+    def baselines(self, tests: list[ViewTest]) -> dict[str, Callable[[Scan], Scan]]:
+        factor = self.info.factor
         return {
             "cubic": partial(interpolate_views, factor=factor, method="cubic"),
-            "blurred cubic": partial(blurred_cubic, factor=factor, sigma=best_blur(data.test)),
+            "blurred cubic": partial(blurred_cubic, factor=factor, sigma=best_blur(tests)),
             "directional": partial(interpolate_views, factor=factor, method="directional"),
         }

@@ -1,6 +1,5 @@
 """Poor scans paired with good volumes: what NN-FDK and the post-processing networks learn from."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -8,15 +7,16 @@ from typing import Any
 import numpy as np
 
 from tomosr.geometry import Grid, Scan, Volume
+from tomosr.recon.base import Reconstruction
 from tomosr.recon.fdk import FDKReconstruction
 from tomosr.simulate.base import Phantom
 from tomosr.simulate.phantoms.fourshape import Fourshape
 from tomosr.support.cache import cached
 from tomosr.support.errors import InputError, check_whole
 from tomosr.support.progress import progress
-from tomosr.training.datamodule import Samples, ScanSource, as_list, open_scan, open_source
-from tomosr.training.holdout import Split, read_levels, split, working_levels
-from tomosr.training.scan_profile import describe
+from tomosr.training.datamodule import BaseDataModule, ScanSource, as_list, open_scan, open_source
+from tomosr.training.holdout import Split, VolumeTest, read_levels, split, working_levels
+from tomosr.training.scan_profile import ScanProfile
 
 MAX_THINNINGS = 8
 MIN_VIEWS = 3
@@ -37,18 +37,7 @@ class Example:
     target: np.ndarray
 
 
-class Reopening(Samples):
-    """Open scans do not pickle, so its cached properties are made again in another process."""
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {
-            key: value
-            for key, value in vars(self).items()
-            if not isinstance(getattr(type(self), key, None), cached_property)
-        }
-
-
-class ScanPairs(Reopening):
+class PairDataModule(BaseDataModule):
     """Pairs come from dense `scans` thinned to `every` K-th view, or from `scans` and `targets`.
 
     A target is a volume, or a scan for `recon` to reconstruct. Without scans, `phantoms` are
@@ -85,7 +74,7 @@ class ScanPairs(Reopening):
             return self._simulated()
         scans = [open_scan(source) for source in self.scans]
         thinned = [self._thinned(scan) for scan in scans]
-        describe(scans)  # refuses a bad mixture before the long work
+        ScanProfile.of(scans)  # refuses a bad mixture before the long work
         targets = [open_source(each) for each in self.targets] or scans
         grids = [_common_grid(*pair) for pair in zip(scans, targets, strict=True)]
         examples = []
@@ -98,34 +87,26 @@ class ScanPairs(Reopening):
     def parts(self) -> Split:
         return split([each.target for each in self.examples], self._tests_on_unseen_object)
 
-    @property
-    def scored_on(self) -> str:
-        scan = self.examples[-1].test_scan
-        if self._tests_on_unseen_object:
-            return f"{scan.name}, which training never saw"
-        return f"a part of {scan.name} that training never saw"
-
-    @property
-    def hann(self) -> FDKReconstruction:
-        """The baseline."""
-        return FDKReconstruction(
-            filter="hann", backend=self.recon.backend, memory=self.recon.memory
-        )
-
-    def scan_facts(self) -> dict[str, Any]:
+    def scan_profile(self) -> ScanProfile:
         used = sorted({part.index for part in self.parts.train})
-        return describe([self.examples[index].scans[0] for index in used])
+        return ScanProfile.of([self.examples[index].scans[0] for index in used])
 
-    def test_values(self, method: Callable[[Scan, Grid], Volume]) -> np.ndarray:
-        """What `method` makes of the test scan, in the test part."""
-        example = self.examples[-1]
-        levels = example.levels[self.parts.test_slices(example.target.shape)]
-        volume = method(example.test_scan, example.grid)
-        return read_levels(volume, levels)[:, self.parts.test[0].rows]
+    def test_case(self) -> VolumeTest:
+        example, rows = self.examples[-1], self.parts.test[0].rows
+        scan, slices = example.test_scan, self.parts.test_slices(example.target.shape)
+        scored_on = f"a part of {scan.name} that training never saw"
+        if self._tests_on_unseen_object:
+            scored_on = f"{scan.name}, which training never saw"
+        place, reference = (
+            (example.grid, example.levels[slices], rows),
+            example.target[slices, rows],
+        )
+        return VolumeTest(scan, *place, np.asarray(reference), self.recon, scored_on)
 
-    def test_part(self, volume: np.ndarray) -> np.ndarray:
-        """The same part of an array shaped like the last target."""
-        return np.asarray(volume[self.parts.test_slices(volume.shape), self.parts.test[0].rows])
+    def predict_inputs(self) -> list[Scan]:
+        """The poor scans: as given, or thinned as for the test."""
+        scans = [self._thinned(open_scan(source))[1] for source in self.scans]
+        return scans or [self.examples[-1].test_scan]
 
     @property
     def _tests_on_unseen_object(self) -> bool:
@@ -164,6 +145,11 @@ class ScanPairs(Reopening):
         if not np.ptp(values) > 0:
             raise InputError(f"{target.name} gives a blank target. Check that it shows the sample.")
         return values
+
+
+def hann_fdk(recon: Reconstruction) -> FDKReconstruction:
+    """The baseline, on the same back end."""
+    return FDKReconstruction(filter="hann", backend=recon.backend, memory=recon.memory)
 
 
 def simulated_pair(phantom: Phantom, preferred: str = "truth") -> tuple[Scan, Volume]:

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from tomosr.training.datamodule import Sample
-from tomosr.training.slices.slab_pairs import SlabPair, scaling_facts
+from tomosr.training.slices.slab_pairs import SlabPair, grey_scaling
 
 VALIDATION_PIXELS = 2**18
 VALIDATION_SIDE = 256
@@ -24,16 +24,16 @@ class SliceSamples:
         sizes = np.array([pair.input.size for pair in train])
         self.chances = sizes / sizes.sum()
 
-    def facts(self) -> dict[str, Any]:
+    def info_fields(self) -> dict[str, Any]:
         some = self.train[:: len(self.train) // 9 + 1]
-        scaling = scaling_facts([pair.input for pair in some], [pair.target for pair in some])
+        scaling = grey_scaling([pair.input for pair in some], [pair.target for pair in some])
         return {"slab": self.slab} | scaling
 
     def draw(self, rng: np.random.Generator) -> Sample:
         pair = self.train[rng.choice(len(self.train), p=self.chances)]
         return pair.draw(rng, self.slab, self.patch)
 
-    def held_out(self) -> list[Sample]:
+    def val_samples(self) -> list[Sample]:
         """Evenly spread slices, or pieces of large ones. A middle one comes first, to be shown."""
         pieces = [
             (pair, z, (rows, columns))

@@ -2,11 +2,33 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
 from tomosr.support.errors import InputError, check_whole
 from tomosr.training.datamodule import Sample
+from tomosr.training.info import DataInfo
+
+
+@dataclass(frozen=True, kw_only=True)
+class SlabInfo(DataInfo):
+    """The network sees `slab` slices, standardised by these fixed means and deviations."""
+
+    must_match: ClassVar[tuple[str, ...]] = ("slab",)
+    kept: ClassVar[tuple[str, ...]] = ("input_mean", "input_std", "target_mean", "target_std")
+
+    slab: int
+    input_mean: float
+    input_std: float
+    target_mean: float
+    target_std: float
+
+    def fine_tuned_on(self, other: Self) -> Self:
+        """Data on another grey scale brings its own scaling, which keeps the weights useful."""
+        moved = abs(other.input_mean - self.input_mean) > 2 * self.input_std
+        stretched = not 1 / 2 < other.input_std / self.input_std < 2
+        return other if moved or stretched else super().fine_tuned_on(other)
 
 
 @dataclass(frozen=True)
@@ -59,8 +81,8 @@ def check_slab(slab: int) -> None:
         raise InputError(f"data.slab={slab} must be odd, so that the slab has a middle slice.")
 
 
-def scaling_facts(inputs: Sequence[np.ndarray], targets: Sequence[np.ndarray]) -> dict[str, float]:
-    """The fixed scaling that a `SlabMethod` needs, from the training volumes."""
+def grey_scaling(inputs: Sequence[np.ndarray], targets: Sequence[np.ndarray]) -> dict[str, Any]:
+    """The scaling fields of a `SlabInfo`, from the training volumes."""
     seen, wanted = (np.concatenate([_some(each) for each in group]) for group in (inputs, targets))
     if not (np.isfinite(seen).all() and np.isfinite(wanted).all()):
         raise InputError("The training volumes hold NaN or infinity. Check the input files.")

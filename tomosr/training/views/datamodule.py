@@ -15,7 +15,9 @@ from tomosr.support.cache import cached
 from tomosr.support.errors import InputError, check_choice, check_whole
 from tomosr.support.memory import budget
 from tomosr.support.progress import progress
-from tomosr.training.datamodule import Sample, Samples, ScanSource, as_list, open_scan
+from tomosr.training.datamodule import BaseDataModule, Sample, ScanSource, as_list, open_scan
+from tomosr.training.holdout import held_out_ends
+from tomosr.training.info import DataInfo
 
 HELD_OUT = 0.1  # of each scan's gaps for validation, and as many for the test
 CONTEXT = 8  # measured views before the test's gaps
@@ -23,8 +25,22 @@ MAX_BYTES = 10**9  # of scans to learn from; larger ones give only some of their
 STEP_TOLERANCE = 0.02  # angular steps this close, relatively, count as the same
 
 
+@dataclass(frozen=True, kw_only=True)
+class ViewInfo(DataInfo):
+    must_match: ClassVar[tuple[str, ...]] = ("factor",)
+
+    factor: int
+    step: float  # degrees between the views that the model learned from
+
+
 @dataclass(frozen=True)
-class Trial:
+class ViewTests:
+    tests: list["ViewTest"]
+    scored_on: str
+
+
+@dataclass(frozen=True)
+class ViewTest:
     """Upsampling `sparse` should give `truth`. Only the new views in `gaps` were never seen."""
 
     sparse: Scan
@@ -38,7 +54,7 @@ class Trial:
         return dense.projections[views[views % self.factor > 0]]
 
 
-class DenseScans(Samples):
+class ViewDataModule(BaseDataModule):
     """A subclass draws samples from `training` and `validation`, which are lists of dense scans.
 
     Each of a user's scans gives its first views to training, the next to validation and its last
@@ -80,14 +96,14 @@ class DenseScans(Samples):
         """Windows of the detector, with about `count` rows in all."""
         raise NotImplementedError
 
-    def scaling(self) -> dict[str, Any]:
-        """Facts by which the model scales its inputs and outputs, from `training` alone."""
+    def make_info(self, **shared: Any) -> ViewInfo:
+        """With the fields by which the model scales its values, from `training` alone."""
         raise NotImplementedError
 
-    def load(self) -> dict[str, Any]:
+    def prepare(self) -> ViewInfo:
         self.training: list[Scan] = []
         self.validation: list[Scan] = []
-        self.test: list[Trial] = []
+        self.test: list[ViewTest] = []
         if self.scans:
             self._split([open_scan(source) for source in self.scans])
         else:
@@ -97,13 +113,18 @@ class DenseScans(Samples):
         if low == high:
             raise InputError("The training scans are blank. Check that they show the sample.")
         step = abs(Sweep.of(self.training[0]).step) * self.every
-        return {"factor": self.factor, "step": step, "data_range": high - low} | self.scaling()
+        return self.make_info(factor=self.factor, step=step, data_range=high - low)
 
-    @property
-    def scored_on(self) -> str:
-        if self.scans:
-            return "the new views in the last tenth of each scan, which training never saw"
-        return "the new views of another object, against their noise-free values"
+    def test_case(self) -> ViewTests:
+        where = "in the last tenth of each scan, which training never saw"
+        if not self.scans:
+            where = "of another object, against their noise-free values"
+        return ViewTests(self.test, f"the new views {where}")
+
+    def predict_inputs(self) -> list[Scan]:
+        """The dense scans, thinned to `every` K-th view."""
+        scans = map(open_scan, self.scans) if self.scans else [self.phantom.scan()]  # type: ignore[union-attr]
+        return [self._thinned(scan, 1) for scan in scans]
 
     def _simulate(self) -> None:
         phantom = self.phantom
@@ -115,7 +136,7 @@ class DenseScans(Samples):
         sparse = self._thinned(phantom.scan(), 1)
         truth = self._thinned(phantom.scan(noisy=False), self.factor)
         gaps = min(Sweep.of(sparse).n_gaps, truth.geometry.n_views // self.factor)
-        self.test = [Trial(sparse, truth, range(gaps), self.factor)]
+        self.test = [ViewTest(sparse, truth, range(gaps), self.factor)]
 
     def _split(self, scans: list[Scan]) -> None:
         steps = [abs(Sweep.of(scan).step) for scan in scans]
@@ -135,20 +156,22 @@ class DenseScans(Samples):
             for window in map(_loaded, [scan] if count >= n_rows else self.some_rows(scan, count)):
                 self.training.append(window.select(slice(first + 1)))
                 self.validation.append(window.select(slice(first, second + 1)))
-                self.test.append(self._trial(window, range(end - held, end)))
+                self.test.append(self._test(window, range(end - held, end)))
 
-    def _trial(self, scan: Scan, gaps: range) -> Trial:
+    def _test(self, scan: Scan, gaps: range) -> ViewTest:
         """These gaps, after enough measured views for any model to see what it would see."""
         skipped = max(gaps.start - max(self.patch_views(), CONTEXT), 0)
         scan = scan.select(slice(skipped * self.every, None))
         sparse, truth = self._thinned(scan, 1), self._thinned(scan, self.factor)
-        return Trial(sparse, truth, range(gaps.start - skipped, gaps.stop - skipped), self.factor)
+        return ViewTest(
+            sparse, truth, range(gaps.start - skipped, gaps.stop - skipped), self.factor
+        )
 
     def _thinned(self, scan: Scan, per_gap: int) -> Scan:
         return scan.select(slice(None, None, self.every // per_gap))
 
     def _held_out(self, scan: Scan) -> int:
-        return max(1, round(HELD_OUT * ((scan.geometry.n_views - 1) // self.every)))
+        return held_out_ends(np.ones((scan.geometry.n_views - 1) // self.every), HELD_OUT)[1]
 
     def _check_views(self, name: str, n_views: int, held_out: int) -> None:
         left, needed = (n_views - 1) // self.every + 1 - 2 * held_out, self.patch_views()

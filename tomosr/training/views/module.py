@@ -4,7 +4,7 @@ import logging
 import uuid
 from collections.abc import Callable, Iterable
 from dataclasses import replace
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import torch
@@ -16,8 +16,9 @@ from tomosr.recon.views.sweep import Sweep, filled
 from tomosr.support.errors import InputError
 from tomosr.support.memory import Memory, budget
 from tomosr.training.comparison import Comparison
-from tomosr.training.module import Method
-from tomosr.training.views.datamodule import STEP_TOLERANCE, Trial
+from tomosr.training.module import BaseModule
+from tomosr.training.schedule import Plateau
+from tomosr.training.views.datamodule import STEP_TOLERANCE, ViewInfo, ViewTest, ViewTests
 from tomosr.training.views.store import ViewStore
 
 log = logging.getLogger(__name__)
@@ -27,15 +28,31 @@ BYTES_PER_PIXEL = 80  # of a block, for its copies, features and results
 TEST_ROWS = 128  # the most that `compare` scores, so that it takes seconds
 
 
-class ViewUpsampler(Method):
+class ViewModule(BaseModule):
     """A subclass fills in `block`, `predict_views` and `baselines`.
 
-    Its facts include `factor`, and `step`: the degrees between the views that it learned from.
+    A `residual` one corrects a classical interpolation, with a narrow network by default.
     """
+
+    fast_network: ClassVar[dict[str, Any]]
+    info: ViewInfo
+    plateau: Plateau | None
+
+    def set_residual(self, residual: bool) -> None:
+        self.residual = residual
+        if residual and self.network_name in ("auto", *self.networks):
+            self.network_options = self.fast_network | self.network_options
+            self.hparams.update(self.network_options)
+        if not residual and self.precision == "auto":
+            self.precision = "float32"  # bfloat16 holds a correction, but not a whole value
+
+    def on_fine_tune_start(self) -> None:
+        if self.plateau:
+            self.plateau.restart()
 
     def stages(self) -> list[int]:
         """The factors that are applied in turn."""
-        return [self.facts["factor"]]
+        return [self.info.factor]
 
     def block(self, scan: Scan, pixels: int) -> tuple[int, int]:
         """How many (gaps, rows) to predict in one call, for about this many measured pixels."""
@@ -47,7 +64,7 @@ class ViewUpsampler(Method):
         """The new views of these gaps, as (gap, new view, row, column)."""
         raise NotImplementedError
 
-    def baselines(self, data: Any) -> dict[str, Callable[[Scan], Scan]]:
+    def baselines(self, tests: list[ViewTest]) -> dict[str, Callable[[Scan], Scan]]:
         """The classical upsamplers to compare with, the one to beat first."""
         raise NotImplementedError
 
@@ -58,7 +75,7 @@ class ViewUpsampler(Method):
         """`scan` with its gaps filled. Refusals come at once; views are predicted on demand."""
         if not isinstance(scan, Scan):
             raise InputError(f"A {self.name} model fills in views, so it needs a scan as input.")
-        step, trained = abs(Sweep.of(scan).step), self.facts["step"]
+        step, trained = abs(Sweep.of(scan).step), self.info.step
         self.check_scan(scan)
         if abs(step - trained) > STEP_TOLERANCE * trained:
             log.warning(
@@ -83,26 +100,26 @@ class ViewUpsampler(Method):
         changes: dict[str, Any] = {"start": fdk(dense, grid)}
         return replace(recon, **changes)(scan, grid)
 
-    def improve(self, source: Scan, grid: Grid, recon: Reconstruction) -> Volume:
+    def predict_volume(self, source: Scan, grid: Grid, recon: Reconstruction) -> Volume:
         return self.reconstruct(source, self.upsample(source, recon.memory), grid, recon)
 
-    def compare(self, data: Any) -> Comparison:
+    def compare(self, case: ViewTests) -> Comparison:
         """Scores the new views themselves, as one image for each detector row (view, column)."""
-        trials = [_middle_rows(each, TEST_ROWS // len(data.test)) for each in data.test]
-        width = min(each.sparse.geometry.n_columns for each in trials)
-        height = min(each.sparse.geometry.n_rows for each in trials)
+        tests = [_middle_rows(each, TEST_ROWS // len(case.tests)) for each in case.tests]
+        width = min(each.sparse.geometry.n_columns for each in tests)
+        height = min(each.sparse.geometry.n_rows for each in tests)
 
         def stacked(scans: Iterable[Scan]) -> np.ndarray:
-            views = [each.new_views(scan) for each, scan in zip(trials, scans, strict=True)]
+            views = [each.new_views(scan) for each, scan in zip(tests, scans, strict=True)]
             return np.concatenate([each[:, :height, :width] for each in views]).swapaxes(0, 1)
 
-        upsamplers = self.baselines(data) | {"learned": self.upsample}
+        upsamplers = self.baselines(case.tests) | {"learned": self.upsample}
         results = {
-            name: stacked(upsample(each.sparse) for each in trials)
+            name: stacked(upsample(each.sparse) for each in tests)
             for name, upsample in upsamplers.items()
         }
-        truth, learned = stacked(each.truth for each in trials), results.pop("learned")
-        return Comparison(truth, learned, results, data.scored_on)
+        truth, learned = stacked(each.truth for each in tests), results.pop("learned")
+        return Comparison(truth, learned, results, case.scored_on)
 
     def _apply_stage(self, stage: int, scan: Scan, memory: int) -> Scan:
         @torch.inference_mode()
@@ -127,9 +144,7 @@ def start_at_zero(network: nn.Module) -> None:
             nn.init.zeros_(parameter)
 
 
-def _middle_rows(trial: Trial, count: int) -> Trial:
-    n_rows, count = trial.sparse.geometry.n_rows, max(count, 16)
+def _middle_rows(test: ViewTest, count: int) -> ViewTest:
+    n_rows, count = test.sparse.geometry.n_rows, max(count, 16)
     rows = slice(max(n_rows - count, 0) // 2, (n_rows + count) // 2)
-    return replace(
-        trial, sparse=trial.sparse.select(rows=rows), truth=trial.truth.select(rows=rows)
-    )
+    return replace(test, sparse=test.sparse.select(rows=rows), truth=test.truth.select(rows=rows))

@@ -1,0 +1,20 @@
+"""What an ROI model knows of the pair that it learned from."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from tomosr.training.slices.slab_pairs import SlabInfo
+
+
+@dataclass(frozen=True, kw_only=True)
+class ROIInfo(SlabInfo):
+    must_match = ("method", "slab", "factors", "flat")
+    kept = (*SlabInfo.kept, "sharpening")
+
+    method: str  # subpixel, a or b
+    factors: list[int]  # fine voxels to a coarse one, as (z, y, x)
+    flat: bool  # whether the overview is one slice
+    voxel: list[float]  # the overview's, in mm
+    grey_range: list[float]  # its lowest and highest usual values
+    sharpening: list[Any]  # the taps (z, y, x) of the least-squares filter
+    registration: list[dict[str, Any]]  # what was found for each zoom

@@ -1,0 +1,40 @@
+"""Scoring a method that learned from a `PairDataModule`, as Lagerwerf et al. do."""
+
+import logging
+
+import numpy as np
+
+from tomosr.metrics.image import image_scores, psnr
+from tomosr.metrics.tse import object_mask, tse_scores
+from tomosr.recon.base import Reconstruction
+from tomosr.training.comparison import Comparison
+from tomosr.training.holdout import VolumeTest
+from tomosr.training.module import BaseModule
+from tomosr.training.pairs.datamodule import hann_fdk
+
+log = logging.getLogger(__name__)
+
+
+class PairModule(BaseModule):
+    def compare(self, case: VolumeTest) -> Comparison:
+        """All but the 2D `ssim` count only the object and its surroundings."""
+        mask = object_mask(case.reference)
+
+        def score(volume: np.ndarray, reference: np.ndarray) -> dict[str, float]:
+            masked = tse_scores(volume, reference, mask)
+            error = 2 * masked["tse"]
+            within = {"mse": error, "psnr": psnr(error, float(np.ptp(reference)))}
+            return image_scores(volume, reference) | within | masked
+
+        recon = self.reconstruction(backend=case.recon.backend, memory=case.recon.memory)
+        learned = case.part(self.predict_volume(case.scan, case.grid, recon))
+        baselines = {"hann_fdk": case.part(hann_fdk(recon)(case.scan, case.grid))}
+        return Comparison(case.reference, learned, baselines, case.scored_on, score)
+
+    def warn_if_recon_changed(self, recon: Reconstruction) -> None:
+        if recon.settings() != self.info.recon:
+            log.warning(
+                "recon= has no effect here: a %s model always starts from FDK, and recon= only "
+                "makes the targets in training.",
+                self.name,
+            )
