@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from tomosr.recon.iterative import IterativeReconstruction, System
+from tomosr.recon.iterative import IterativeReconstruction, System, golden_order
 from tomosr.support.errors import InputError, check_positive
 from tomosr.support.progress import progress
 
@@ -29,7 +29,9 @@ class ART(IterativeReconstruction):
         engine, ray_weights = system.engine, system.inverse_ray_lengths()
         sums = engine.zeros(2)
         update, coverage = sums.split(1, 1)
-        for view in progress(_spread(system.geometry.angles) * self.iterations, "ART"):
+        around = np.argsort(system.geometry.angles % 180, kind="stable")
+        order = around[golden_order(len(around)).argsort()].tolist()
+        for view in progress(order * self.iterations, "ART"):
             one = slice(view, view + 1)
             residual = (system.measured[:, one] - engine.project(volume, one)) * ray_weights[:, one]
             engine.add_transpose(sums, torch.cat([residual, torch.ones_like(residual)]), one)
@@ -38,9 +40,3 @@ class ART(IterativeReconstruction):
             sums.zero_()
             if self.nonnegative:
                 volume.clamp_(min=0)
-
-
-def _spread(angles: np.ndarray) -> list[int]:
-    """The views in golden-ratio order, so that each looks from far off the last few."""
-    places = np.arange(len(angles)) * (5**0.5 - 1) / 2 % 1
-    return np.argsort(angles % 180, kind="stable")[places.argsort().argsort()].tolist()

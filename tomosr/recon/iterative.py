@@ -129,6 +129,11 @@ class IterativeReconstruction(Reconstruction):
         require(needed, self.memory, what, cure)
 
 
+def golden_order(count: int) -> np.ndarray:
+    """`range(count)` ordered by the golden ratio, so that each lies far from the last few."""
+    return np.argsort(np.arange(count) * (5**0.5 - 1) / 2 % 1)
+
+
 def dot(a: Tensor, b: Tensor) -> float:
     """In double precision, a piece at a time so as to need no whole copy."""
     pieces = zip(a.reshape(-1).split(2**20), b.reshape(-1).split(2**20), strict=True)

@@ -10,13 +10,15 @@ from torch import Tensor
 
 from tomosr.operators.backend import uses_astra
 from tomosr.operators.projector import Projector
+from tomosr.recon.iterative import golden_order
+from tomosr.recon.sirt import sirt
 
 
 def interleaved(angles: np.ndarray, count: int) -> tuple[np.ndarray, list[slice]]:
     """An order of the views, and `count` runs of it that each look from all round."""
     count = min(count, len(angles))
     around = np.argsort(angles % 180, kind="stable")
-    starts = np.argsort(np.arange(count) * (5**0.5 - 1) / 2 % 1)  # each far from the last few
+    starts = golden_order(count)
     runs = [around[start::count] for start in starts]
     ends = np.cumsum([len(run) for run in runs]).tolist()
     return np.concatenate(runs), list(map(slice, [0, *ends], ends))
@@ -69,19 +71,13 @@ class Voxels:
         voxels are never projected. The numbers in `steps` choose the subsets.
         """
         engine, subsets = self._engine, self._rays.subsets
-        lacking = torch.from_numpy(residual)[None].to(engine.device)
+        measured = torch.from_numpy(residual)[None].to(engine.device)
         shortest = min(self._rays.projector.grid.voxel_size[1:])  # spares rays that only graze
         ray_weights = 1 / self._project(self._pack(1.0)).clamp_(min=shortest)
         voxel_weights = self._pack(self._rays.voxel_weights[self._mask])
         change, lowest = self._pack(values - assumed), self._pack(-assumed)
-        ahead, update = self._pack(values - assumed), engine.zeros(1)
-        for count, step in enumerate(steps):
-            views = subsets[step % len(subsets)]
-            wrong = (lacking[:, views] - engine.project(ahead, views)) * ray_weights[:, views]
-            engine.add_transpose(update.zero_(), wrong, views)
-            torch.addcmul(ahead, update, voxel_weights, out=update).clamp_(min=lowest)
-            torch.lerp(change, update, 1 + min(momentum, count / (count + 3)), out=ahead)
-            change, update = update, change
+        views = ([subsets[step % len(subsets)]] for step in steps)
+        change = sirt(engine, change, measured, ray_weights, voxel_weights, views, lowest, momentum)
         result = engine.unpack(change)[0].cpu().numpy()
         return assumed + (result[self._mask] if self._whole else result)
 
