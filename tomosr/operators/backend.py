@@ -67,6 +67,21 @@ def batches(count: int, size: float) -> list[slice]:
     return [slice(count * part // parts, count * (part + 1) // parts) for part in range(parts)]
 
 
+def project_into(out: Tensor, engine: Backend, packed: Tensor, groups: Iterable[slice]) -> Tensor:
+    """Fill `out` with the projections of `packed`, a group of views at a time."""
+    for views in groups:
+        out[:, views] = engine.project(packed, views)
+    return out
+
+
+def back_project(engine: Backend, projections: Tensor, groups: Iterable[slice]) -> Tensor:
+    """The transpose of `project_into`, as a packed volume."""
+    packed = engine.zeros(len(projections))
+    for views in groups:
+        engine.add_transpose(packed, projections[:, views], views)
+    return packed
+
+
 def joined(projections: Pieces) -> Tensor:
     return projections if isinstance(projections, Tensor) else torch.cat(list(projections), 1)
 

@@ -13,9 +13,11 @@ from tomosr.operators.backend import (
     Backend,
     LinearMap,
     as_batch,
+    back_project,
     batches,
     check_backend,
     joined,
+    project_into,
     uses_astra,
 )
 from tomosr.operators.cpu.backend import Kernels
@@ -192,21 +194,15 @@ class FDK(nn.Module):
             )
         groups = self._view_batches(views)
 
-        def back_project(filtered: Tensor) -> Tensor:
-            packed = engine.zeros(len(filtered))
-            for some in groups:
-                engine.add_transpose(packed, filtered[:, some], some)
-            return engine.unpack(packed)
+        def operator(filtered: Tensor) -> Tensor:
+            return engine.unpack(back_project(engine, filtered, groups))
 
         def transpose(volumes: Tensor) -> Tensor:
-            packed = engine.pack(volumes)
             filtered = volumes.new_empty(len(volumes), *views.geometry.shape)
-            for some in groups:
-                filtered[:, some] = engine.project(packed, some)
-            return filtered
+            return project_into(filtered, engine, engine.pack(volumes), groups)
 
         filtered = joined(views(stacks.to(engine.device, torch.float32), slice(0, None)))
-        return LinearMap.apply(filtered, back_project, transpose, engine.device)
+        return LinearMap.apply(filtered, operator, transpose, engine.device)
 
 
 @torch.no_grad()

@@ -14,8 +14,10 @@ from tomosr.operators.backend import (
     Linear,
     LinearMap,
     as_batch,
+    back_project,
     batches,
     check_backend,
+    project_into,
     uses_astra,
 )
 from tomosr.operators.cpu.backend import CpuProjector
@@ -99,16 +101,11 @@ class Projector(nn.Module):
     def _project(self, engine: Backend, volumes: Tensor) -> Tensor:
         result = volumes.new_empty(len(volumes), *self.geometry.shape)
         for one in batches(len(volumes), 1):
-            packed = engine.pack(volumes[one])
-            for views in self.view_batches():
-                result[one, views] = engine.project(packed, views)
+            project_into(result[one], engine, engine.pack(volumes[one]), self.view_batches())
         return result
 
     def _transpose(self, engine: Backend, stacks: Tensor) -> Tensor:
         result = stacks.new_empty(len(stacks), *self._shape)
         for one in batches(len(stacks), 1):
-            packed = engine.zeros(1)
-            for views in self.view_batches():
-                engine.add_transpose(packed, stacks[one, views], views)
-            result[one] = engine.unpack(packed)
+            result[one] = engine.unpack(back_project(engine, stacks[one], self.view_batches()))
         return result

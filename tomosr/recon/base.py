@@ -7,6 +7,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from tomosr.geometry import Grid, Scan, Volume
+from tomosr.operators.backend import BACKENDS
 from tomosr.support.cache import cached
 from tomosr.support.errors import check_choice
 from tomosr.support.memory import Memory, budget
@@ -30,7 +31,7 @@ class Reconstruction:
     memory: Memory = field(default=None, compare=False)
 
     def __post_init__(self) -> None:
-        check_choice("backend", self.backend, ("auto", "cpu", "astra"))
+        check_choice("backend", self.backend, BACKENDS)
         budget(self.memory)
 
     def default_grid(self, scan: Scan) -> Grid:

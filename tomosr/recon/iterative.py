@@ -12,6 +12,7 @@ from torch import Tensor
 
 from tomosr.geometry import Grid, Scan, Volume
 from tomosr.io.volumes.read import read_volume
+from tomosr.operators.backend import back_project, project_into
 from tomosr.operators.projector import Projector
 from tomosr.recon.base import Reconstruction
 from tomosr.recon.extent import margins, radius_beyond_detector, rows_seeing
@@ -38,16 +39,10 @@ class System:
         return self.engine.pack(self._tensor(volume))
 
     def project(self, volume: Tensor) -> Tensor:
-        result = torch.empty_like(self.measured)
-        for views in self.batches:
-            result[:, views] = self.engine.project(volume, views)
-        return result
+        return project_into(torch.empty_like(self.measured), self.engine, volume, self.batches)
 
     def transpose(self, projections: Tensor) -> Tensor:
-        result = self.engine.zeros(1)
-        for views in self.batches:
-            self.engine.add_transpose(result, projections[:, views], views)
-        return result.mul_(self.support)
+        return back_project(self.engine, projections, self.batches).mul_(self.support)
 
     def inverse_ray_lengths(self) -> Tensor:
         """0 for rays that miss the support or only graze it, whose noise would be magnified."""
