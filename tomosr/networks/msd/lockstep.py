@@ -9,12 +9,10 @@ from typing import Any
 
 import numpy as np
 from numba import types
-from numba.extending import intrinsic
 
 from tomosr.networks.msd.matmul import kernel
+from tomosr.operators.cpu.lanes import data_of, intrinsic
 from tomosr.operators.threads import thread_map
-
-_intrinsic: Any = intrinsic  # its own annotations count the typing context as an argument
 
 PATIENCE = 8_000_000  # looks at another thread's count: a few milliseconds, as a long step takes
 
@@ -45,21 +43,19 @@ def end_step(done: np.ndarray, worker: int) -> None:
     _write(done[worker:], done[worker] + 1)
 
 
-@_intrinsic
+@intrinsic
 def _read(_: Any, counts: Any) -> Any:
     """`counts[0]`, and with it all that its writer had written before."""
 
     def write(context: Any, builder: Any, _: Any, values: Any) -> Any:
-        place = context.make_array(counts)(context, builder, values[0]).data
-        return builder.load_atomic(place, "acquire", 8)
+        return builder.load_atomic(data_of(context, builder, counts, values[0]), "acquire", 8)
 
     return types.int64(counts), write
 
 
-@_intrinsic
+@intrinsic
 def _write(_: Any, counts: Any, count: Any) -> Any:
     def write(context: Any, builder: Any, _: Any, values: Any) -> None:
-        place = context.make_array(counts)(context, builder, values[0]).data
-        builder.store_atomic(values[1], place, "release", 8)
+        builder.store_atomic(values[1], data_of(context, builder, counts, values[0]), "release", 8)
 
     return types.void(counts, types.int64), write

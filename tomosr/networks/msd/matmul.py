@@ -4,8 +4,8 @@ BLAS reaches half this speed on such thin matrices, and cannot be fused with the
 The vectors are LLVM's own, so any CPU runs this; only the sizes of the tiles depend on it.
 Arrays are (row, pixel) or (row, line, pixel); pixels are contiguous and a multiple of `LANES`.
 
-Numba's cache notices edits to a kernel's own file only: after changing this one or
-`layout.py`, delete the `__pycache__` beside it.
+Numba's cache notices edits to a kernel's own file only: after changing this one,
+`layout.py` or `lanes.py`, delete the `__pycache__` beside it.
 """
 
 import platform
@@ -16,14 +16,12 @@ import numpy as np
 from llvmlite import ir
 from numba import njit, types
 from numba.core import cgutils
-from numba.extending import intrinsic
 
-from tomosr.operators.cpu.lanes import LANES
+from tomosr.operators.cpu.lanes import FLOATS, LANES, call, intrinsic, splat
 
 _MANY_REGISTERS = LANES == 16 or platform.machine().lower() in ("aarch64", "arm64")  # 32, not 16
 _VECTORS = 2 if _MANY_REGISTERS else 1
 _DOT_ROWS = 9 if _MANY_REGISTERS else 3
-_VECTOR = ir.VectorType(ir.FloatType(), LANES)
 _FAST = ("contract", "reassoc")
 
 # Without reference counting, slicing an array costs nothing; such kernels cannot allocate.
@@ -67,26 +65,16 @@ class _Code:
 
     def vector_at(self, array: Any, *index: Any) -> Any:
         place = self.builder.gep(self.scalar_at(array, *index[:-1]), index[-1:])
-        return self.builder.bitcast(place, _VECTOR.as_pointer())
+        return self.builder.bitcast(place, FLOATS.as_pointer())
 
     def load(self, array: Any, *index: Any) -> Any:
         return self.builder.load(self.vector_at(array, *index), align=4)
 
     def prefetch(self, array: Any, *index: Any) -> None:
         """Ask for memory early. An index beyond the array is harmless."""
-        number = cgutils.int32_t
-        kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, number, number, number])
-        fetch = cgutils.get_or_insert_function(self.builder.module, kind, "llvm.prefetch.p0")
         place = self.builder.bitcast(self.vector_at(array, *index), cgutils.voidptr_t)
-        self.builder.call(fetch, [place, number(0), number(3), number(1)])
-
-    def broadcast(self, place: Any) -> Any:
-        first = self.builder.insert_element(
-            _VECTOR(None), self.builder.load(place), cgutils.int32_t(0)
-        )
-        return self.builder.shuffle_vector(
-            first, first, ir.VectorType(cgutils.int32_t, LANES)(None)
-        )
+        read, keep, data = map(cgutils.int32_t, (0, 3, 1))
+        call(self.builder, "llvm.prefetch.p0", place, read, keep, data, result=ir.VoidType())
 
     def register(self, value: Any) -> Any:
         return cgutils.alloca_once_value(self.builder, value)
@@ -97,22 +85,22 @@ class _Code:
         self.builder.store(added, total)
 
     def add_lanes(self, place: Any, total: Any) -> None:
-        kind = ir.FunctionType(ir.FloatType(), [ir.FloatType(), _VECTOR])
         name = f"llvm.vector.reduce.fadd.v{LANES}f32"
-        reduce = cgutils.get_or_insert_function(self.builder.module, kind, name)
         parts = [self.builder.load(place), self.builder.load(total)]
-        self.builder.store(self.builder.call(reduce, parts, fastmath=_FAST), place)
+        self.builder.store(
+            call(self.builder, name, *parts, result=ir.FloatType(), flags=_FAST), place
+        )
 
 
 def _product_tile(rows: int, vectors: int) -> Callable[..., None]:
     """`rows` rows and `vectors` vectors of `out = left @ right`, or `+=`, from (row, pixel)."""
 
-    def write(*call: Any) -> None:
-        code = _Code(*call)
+    def write(*lowering: Any) -> None:
+        code = _Code(*lowering)
         out, left, right, row, pixel, add = code.arguments
         down = [code.plus(row, i) for i in range(rows)]
         along = [code.plus(pixel, j * LANES) for j in range(vectors)]
-        sums = [[code.register(_VECTOR(None)) for _ in along] for _ in down]
+        sums = [[code.register(FLOATS(None)) for _ in along] for _ in down]
         for y in down:
             for x in along:
                 code.prefetch(out, y, code.plus(x, vectors * LANES))
@@ -121,12 +109,14 @@ def _product_tile(rows: int, vectors: int) -> Callable[..., None]:
                 code.prefetch(right, inner.index, code.plus(x, vectors * LANES))
             loaded = [code.load(right, inner.index, x) for x in along]
             for y, totals in zip(down, sums, strict=True):
-                factor = code.broadcast(code.scalar_at(left, y, inner.index))
+                factor = splat(
+                    code.builder, code.builder.load(code.scalar_at(left, y, inner.index))
+                )
                 for total, vector in zip(totals, loaded, strict=True):
                     code.add_product(total, factor, vector)
         for y, totals in zip(down, sums, strict=True):
             for x, total in zip(along, totals, strict=True):
-                old = code.builder.select(add, code.load(out, y, x), _VECTOR(None))
+                old = code.builder.select(add, code.load(out, y, x), FLOATS(None))
                 new = code.builder.fadd(old, code.builder.load(total))
                 code.builder.store(new, code.vector_at(out, y, x), align=4)
 
@@ -140,12 +130,12 @@ def _product_tile(rows: int, vectors: int) -> Callable[..., None]:
 def _dot_tile(rows: int, columns: int) -> Callable[..., None]:
     """`rows` by `columns` entries of `out += sum(left @ right.mT)`, from (row, column)."""
 
-    def write(*call: Any) -> None:
-        code = _Code(*call)
+    def write(*lowering: Any) -> None:
+        code = _Code(*lowering)
         out, left, right, row, column = code.arguments
         down = [code.plus(row, i) for i in range(rows)]
         along = [code.plus(column, j) for j in range(columns)]
-        sums = [[code.register(_VECTOR(None)) for _ in along] for _ in down]
+        sums = [[code.register(FLOATS(None)) for _ in along] for _ in down]
         span = row.type(0), code.size(left, 2), row.type(LANES)
         with (
             cgutils.for_range(code.builder, code.size(left, 1)) as line,

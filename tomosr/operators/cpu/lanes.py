@@ -33,7 +33,7 @@ kernel: Any = njit(cache=True, **_OPTIONS)
 inlined: Any = njit(forceinline=True, no_cpython_wrapper=True, no_cfunc_wrapper=True, **_OPTIONS)
 
 _F32, _I32 = ir.FloatType(), ir.IntType(32)
-_FLOATS, _INTS = ir.VectorType(_F32, LANES), ir.VectorType(_I32, LANES)
+FLOATS, _INTS = ir.VectorType(_F32, LANES), ir.VectorType(_I32, LANES)
 _FAST = ("nnan", "nsz", "contract")
 
 
@@ -42,10 +42,11 @@ class _VectorType(types.Type):
 
 
 _vector = _VectorType("Lanes")
-register_model(_VectorType)(lambda manager, kind: models.PrimitiveModel(manager, kind, _FLOATS))
+register_model(_VectorType)(lambda manager, kind: models.PrimitiveModel(manager, kind, FLOATS))
 
 
-def _splat(builder: Any, value: Any) -> Any:
+def splat(builder: Any, value: Any) -> Any:
+    """The LLVM vector with `value` in every lane."""
     kind = ir.VectorType(value.type, LANES)
     first = builder.insert_element(kind(ir.Undefined), value, _I32(0))
     return builder.shuffle_vector(first, first, _INTS([0] * LANES))
@@ -54,18 +55,24 @@ def _splat(builder: Any, value: Any) -> Any:
 def _widen(context: Any, builder: Any, value: Any, kind: Any) -> Any:
     if kind == _vector:
         return value
-    return _splat(builder, context.cast(builder, value, kind, types.float32))
+    return splat(builder, context.cast(builder, value, kind, types.float32))
 
 
-def _call(builder: Any, name: str, *args: Any, result: Any = _FLOATS, flags: Any = ()) -> Any:
+def call(builder: Any, name: str, *args: Any, result: Any = FLOATS, flags: Any = ()) -> Any:
+    """Call the LLVM intrinsic `name`, declaring it first if need be."""
     signature = ir.FunctionType(result, [each.type for each in args])
     function = cgutils.get_or_insert_function(builder.module, signature, name)
     return builder.call(function, args, fastmath=flags)
 
 
+def data_of(context: Any, builder: Any, kind: Any, array: Any) -> Any:
+    """The LLVM pointer to a Numba array's first value."""
+    return context.make_array(kind)(context, builder, array).data
+
+
 def _load(builder: Any, address: Any, offset: Any) -> Any:
     return builder.load(
-        builder.bitcast(builder.gep(address, [offset]), _FLOATS.as_pointer()), align=4
+        builder.bitcast(builder.gep(address, [offset]), FLOATS.as_pointer()), align=4
     )
 
 
@@ -96,12 +103,12 @@ _define([max], lambda b, x, y: b.select(b.fcmp_ordered(">", x, y), x, y))
 @intrinsic
 def with_sign(_: Any, size: Any, sign: Any) -> Any:
     name = f"llvm.copysign.v{LANES}f32"
-    return _vector(_vector, _vector), lambda context, builder, _, args: _call(builder, name, *args)
+    return _vector(_vector, _vector), lambda context, builder, _, args: call(builder, name, *args)
 
 
 def _elementwise(name: str) -> Any:
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return _call(builder, f"llvm.{name}.v{LANES}f32", args[0])
+        return call(builder, f"llvm.{name}.v{LANES}f32", args[0])
 
     return intrinsic(lambda _, values: (_vector(_vector), generate))
 
@@ -109,7 +116,7 @@ def _elementwise(name: str) -> Any:
 def _reduction(name: str, *start: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         function = f"llvm.vector.reduce.{name}.v{LANES}f32"
-        return _call(builder, function, *start, args[0], result=_F32, flags=("fast",))
+        return call(builder, function, *start, args[0], result=_F32, flags=("fast",))
 
     return intrinsic(lambda _, values: (types.float32(_vector), generate))
 
@@ -127,7 +134,7 @@ def filled(_: Any, value: Any) -> Any:
 @intrinsic
 def ramp(_: Any) -> Any:
     """0, 1, 2, ..."""
-    return _vector(), lambda *_: _FLOATS(list(range(LANES)))
+    return _vector(), lambda *_: FLOATS(list(range(LANES)))
 
 
 @intrinsic
@@ -137,7 +144,7 @@ def pointer(_: Any, data: Any, offset: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         start = args[0]
         if isinstance(data, types.Array):
-            start = context.make_array(data)(context, builder, start).data
+            start = data_of(context, builder, data, start)
         return builder.gep(start, [args[1]])
 
     return types.CPointer(types.float32)(data, types.intp), generate
@@ -151,7 +158,7 @@ def load(_: Any, address: Any, offset: Any) -> Any:
 @intrinsic
 def store(_: Any, address: Any, offset: Any, values: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        target = builder.bitcast(builder.gep(args[0], [args[1]]), _FLOATS.as_pointer())
+        target = builder.bitcast(builder.gep(args[0], [args[1]]), FLOATS.as_pointer())
         builder.store(args[2], target, align=4)
 
     return types.void(address, types.intp, _vector), generate
@@ -166,10 +173,10 @@ def pick(_: Any, address: Any, index: Any, shift: Any, count: Any) -> Any:
     """
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        index = builder.add(builder.fptosi(args[1], _INTS), _splat(builder, args[2]))
+        index = builder.add(builder.fptosi(args[1], _INTS), splat(builder, args[2]))
         low, high = (_load(builder, args[0], _I32(offset)) for offset in (0, LANES))
-        inside = builder.icmp_unsigned("<", index, _splat(builder, args[3]))
-        return builder.select(inside, _permute(builder, low, high, index), _FLOATS([0] * LANES))
+        inside = builder.icmp_unsigned("<", index, splat(builder, args[3]))
+        return builder.select(inside, _permute(builder, low, high, index), FLOATS([0] * LANES))
 
     return _vector(address, _vector, types.int32, types.int32), generate
 
@@ -181,7 +188,7 @@ def pick_near(_: Any, address: Any, index: Any, shift: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         index = builder.fptosi(args[1], _INTS)
         base = builder.extract_element(index, _I32(0))
-        index = builder.add(builder.sub(index, _splat(builder, base)), _splat(builder, args[2]))
+        index = builder.add(builder.sub(index, splat(builder, base)), splat(builder, args[2]))
         window = builder.gep(args[0], [base])
         low, high = (_load(builder, window, _I32(offset)) for offset in (0, LANES))
         return _permute(builder, low, high, index)
@@ -202,11 +209,11 @@ def keep_rolled(_: Any) -> Any:
 
 def _permute(builder: Any, low: Any, high: Any, index: Any) -> Any:
     if LANES == 16:  # one instruction, which LLVM does not find from the portable form below
-        return _call(builder, "llvm.x86.avx512.vpermi2var.ps.512", low, index, high)
+        return call(builder, "llvm.x86.avx512.vpermi2var.ps.512", low, index, high)
     within = builder.and_(index, _INTS([LANES - 1] * LANES))
     halves = []
     for source in (low, high):
-        half = _FLOATS(ir.Undefined)
+        half = FLOATS(ir.Undefined)
         for lane in map(_I32, range(LANES)):
             value = builder.extract_element(source, builder.extract_element(within, lane))
             half = builder.insert_element(half, value, lane)
