@@ -6,7 +6,7 @@ from scipy import ndimage
 
 from tomosr.geometry import Grid, Volume
 from tomosr.methods.roi.sharpen import REACH, fit_sharpening, with_sharpened
-from tomosr.recon.resample import cropped, resample, resampled
+from tomosr.recon.resample import cropped, keys_cubic, resample, resampled
 
 GRID = Grid((20, 9, 11), (0.5, 0.25, 0.25), (1, -2, 3))
 VALUES = np.random.default_rng(0).random(GRID.shape, np.float32)
@@ -54,3 +54,8 @@ def test_sharpening_undoes_a_blur_on_other_data_and_keeps_the_mean():
     after, before = ((with_sharpened(blurred, taps) - sharp) ** 2).mean((1, 2, 3))
     assert after < 0.05 * before
     assert taps.sum() == pytest.approx(1)
+
+
+def test_keys_cubic_keeps_samples_and_has_the_known_weights_midway():
+    weights = keys_cubic(np.array([0, 0.5, 1, 1.5, 2, 3]))
+    assert weights.tolist() == [1, 9 / 16, 0, -1 / 16, 0, 0]

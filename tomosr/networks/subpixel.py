@@ -9,6 +9,7 @@ from torch import Tensor, nn
 
 from tomosr.networks.base import Network
 from tomosr.networks.checks import check_counts
+from tomosr.recon.resample import keys_cubic
 from tomosr.support.errors import InputError
 
 LINEAR, CUBIC = 1, 2  # interpolations, by their reach in coarse voxels
@@ -124,8 +125,4 @@ def _interpolation(size: int, factor: int, reach: int, like: Tensor) -> Tensor:
     fine = torch.arange(reach * factor, (size - reach) * factor, device=like.device)
     # Whole numbers until the division, so that a voxel gets the same weights in every tile.
     distance = (2 * fine[:, None] + 1 - factor * (2 * coarse + 1)).abs().to(like) / (2 * factor)
-    if reach == LINEAR:
-        return F.relu(1 - distance)
-    near = (1.5 * distance - 2.5) * distance**2 + 1
-    far = -0.5 * (distance - 1) * F.relu(2 - distance) ** 2
-    return torch.where(distance < 1, near, far)
+    return F.relu(1 - distance) if reach == LINEAR else keys_cubic(distance)

@@ -57,6 +57,13 @@ def resampled(volume: Volume, grid: Grid) -> Volume:
     return replace(volume, grid=grid, read=read, slab=max(min(as_thick, as_large), 1))
 
 
+def keys_cubic(distance: Any) -> Any:
+    """Keys' cubic kernel (a = -1/2) at an array or tensor of distances, in samples from 0 up."""
+    near = (1.5 * distance - 2.5) * distance**2 + 1
+    far = -0.5 * (distance - 1) * (2 - distance).clip(min=0) ** 2
+    return near * (distance < 1) + far * (distance >= 1)
+
+
 def repeated(array: np.ndarray, factors: Any) -> np.ndarray:
     """Each voxel `factors` (z, y, x) times."""
     return array.repeat(factors[2], 2).repeat(factors[1], 1).repeat(factors[0], 0)
