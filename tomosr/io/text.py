@@ -9,6 +9,9 @@ from tomosr.io.paths import exists, missing
 from tomosr.support.errors import InputError
 from tomosr.support.memory import size_text
 
+# Millimetres in each metric unit, with both the micro sign and the Greek mu.
+MILLIMETRES = {"m": 1e3, "cm": 10, "mm": 1, "um": 1e-3, "µm": 1e-3, "μm": 1e-3, "nm": 1e-6}
+
 _NUMBER = re.compile(r"[+-]?([0-9]+([.,][0-9]*)?|[.,][0-9]+)([eE][+-]?[0-9]+)?")
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),

@@ -28,9 +28,11 @@ def once(compute: Callable[[], Result]) -> Callable[[], Result]:
     return result
 
 
-def batches(count: int, pixels: int) -> list[slice]:
-    """`count` frames of `pixels` each, in batches of modest size."""
-    size = max(_SMALLEST_BATCH, _BATCH_PIXELS // pixels)
+def batches(
+    count: int, pixels: int, most: int = _BATCH_PIXELS, least: int = _SMALLEST_BATCH
+) -> list[slice]:
+    """`count` frames of `pixels` each, in batches of `most` pixels, but `least` frames or more."""
+    size = max(least, most // pixels)
     return [slice(first, first + size) for first in range(0, count, size)]
 
 

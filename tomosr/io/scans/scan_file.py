@@ -14,6 +14,7 @@ from tomosr.geometry.grid import three_numbers
 from tomosr.io.scans.recording import Recording
 from tomosr.io.stacks import hdf5
 from tomosr.io.versions import check_version, stamp, stamped_kind
+from tomosr.prepare.lazy import batches
 from tomosr.support.errors import InputError
 from tomosr.support.files import check_room, replacing
 from tomosr.support.prefetch import prefetched
@@ -25,8 +26,7 @@ _BATCH_PIXELS = 2**23
 def write_scan(path: Path | str, scan: Scan, config: Mapping[str, Any] | None = None) -> None:
     """Write `scan` a few views at a time. `config` is whatever made it."""
     geometry = scan.geometry
-    batch = max(1, _BATCH_PIXELS // (geometry.n_rows * geometry.n_columns))
-    batches = [slice(first, first + batch) for first in range(0, geometry.n_views, batch)]
+    groups = batches(geometry.n_views, geometry.n_rows * geometry.n_columns, _BATCH_PIXELS, 1)
     check_room(Path(path), 4 * math.prod(scan.geometry.shape) + 2 * scan.geometry.vectors.nbytes)
     with replacing(Path(path)) as temporary, h5py.File(temporary, "w") as root:
         root.attrs.update(stamp("scan"), config=json.dumps(config or {}, default=str))
@@ -35,8 +35,8 @@ def write_scan(path: Path | str, scan: Scan, config: Mapping[str, Any] | None = 
         root.create_dataset("vectors", data=geometry.vectors).attrs["units"] = "mm"
         # Without chunks, HDF5 reads any rows of any views and nothing besides.
         projections = root.create_dataset("projections", geometry.shape, np.float32)
-        blocks = prefetched(lambda views: scan.projections[views], batches)
-        for views, block in zip(progress(batches, "Writing views"), blocks, strict=True):
+        blocks = prefetched(lambda views: scan.projections[views], groups)
+        for views, block in zip(progress(groups, "Writing views"), blocks, strict=True):
             projections[views] = block
 
 

@@ -11,11 +11,10 @@ import numpy as np
 from tomosr.io import limits
 from tomosr.io.paths import HDF5_SUFFIXES, exists, files_fingerprint
 from tomosr.io.stacks.stack import Stack, as_frames, unreadable
-from tomosr.io.text import decode
+from tomosr.io.text import MILLIMETRES, decode
 from tomosr.support.errors import InputError
 
 _LINK_DEPTH = 16
-_MILLIMETRES = {"m": 1e3, "cm": 10, "mm": 1, "um": 1e-3, "µm": 1e-3, "μm": 1e-3, "nm": 1e-6}
 _SPELLED = {"": "m", "centi": "cm", "milli": "mm", "micro": "um", "nano": "nm"}
 
 
@@ -196,7 +195,7 @@ def millimetres(group: h5py.Group, name: str) -> float | None:
     unit = units(group[name]).removesuffix("s").replace("micron", "um").replace("metre", "meter")
     if unit.endswith("meter"):
         unit = _SPELLED.get(unit.removesuffix("meter"), "")
-    return abs(value) * _MILLIMETRES[unit] if unit in _MILLIMETRES else None
+    return abs(value) * MILLIMETRES[unit] if unit in MILLIMETRES else None
 
 
 def units(data: h5py.Dataset) -> str:

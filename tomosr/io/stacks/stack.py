@@ -12,6 +12,7 @@ import numpy as np
 from tomosr.geometry import LazyProjections
 from tomosr.io import limits
 from tomosr.io.paths import files_fingerprint
+from tomosr.prepare.lazy import batches
 from tomosr.support.cache import digest
 from tomosr.support.errors import InputError
 
@@ -49,14 +50,13 @@ class Stack(LazyProjections):
     def transposed(self, flip_first: bool = False) -> "Stack":
         """Rows and columns swapped, if asked after turning each frame upside down."""
         count, height, width = self.shape
-        batch = max(_THREADS, 2**22 // (height * width))
 
         def read(frames: np.ndarray, rows: slice) -> np.ndarray:
             result = np.empty((len(frames), rows.stop - rows.start, height), np.float32)
-            for first in range(0, len(frames), batch):
-                whole = self.read(frames[first : first + batch], slice(0, height))
+            for batch in batches(len(frames), height * width):
+                whole = self.read(frames[batch], slice(0, height))
                 band = whole[:, :: -1 if flip_first else 1, rows]
-                result[first : first + batch] = band.transpose(0, 2, 1)
+                result[batch] = band.transpose(0, 2, 1)
             return result
 
         fingerprint = digest(self, "transposed", flip_first)

@@ -21,12 +21,13 @@ from tomosr.io.stacks import hdf5
 from tomosr.io.stacks.images import is_tiff
 from tomosr.io.stacks.open import open_stack
 from tomosr.io.stacks.stack import Stack, unreadable
+from tomosr.io.text import MILLIMETRES
 from tomosr.io.versions import check_version, stamped_kind
 from tomosr.prepare.mending import Tally
 from tomosr.support.errors import InputError
 
 _SLAB_VOXELS = 2**23
-_IMAGEJ_UNITS = {"m": 1e3, "cm": 10, "mm": 1, "um": 1e-3, "micron": 1e-3, "nm": 1e-6}
+_IMAGEJ_UNITS = MILLIMETRES | {"micron": 1e-3}
 
 
 def read_volume(

@@ -7,6 +7,7 @@ import numpy as np
 from scipy import fft
 
 from tomosr.operators.projector import Projector
+from tomosr.prepare.lazy import batches
 from tomosr.recon.dart.voxels import Rays, Voxels
 from tomosr.support.errors import InputError
 
@@ -40,9 +41,8 @@ def _products(stacks: list[np.ndarray]) -> np.ndarray:
     length = fft.next_fast_len(2 * stacks[0].shape[2], real=True)
     root_ramp = np.sqrt(fft.rfftfreq(length)).astype(np.float32)
     products = np.zeros((len(stacks), len(stacks)))
-    together = max(2**20 // (len(stacks) * stacks[0][0].size), 1)
-    for first in range(0, len(stacks[0]), together):
-        views = np.array([each[first : first + together] for each in stacks], np.float32)
+    for some in batches(len(stacks[0]), len(stacks) * stacks[0][0].size, 2**20, 1):
+        views = np.array([each[some] for each in stacks], np.float32)
         spectra = (fft.rfft(views, length) * root_ramp).reshape(len(stacks), -1)
         parts = spectra.view(np.float32).astype(float)
         products += parts @ parts.T

@@ -8,6 +8,7 @@ import torch
 from scipy.ndimage import gaussian_filter1d
 
 from tomosr.geometry import Scan
+from tomosr.prepare.lazy import batches
 from tomosr.recon.views.analytic import Warp
 from tomosr.recon.views.sweep import Sweep, filled
 from tomosr.support.errors import check_choice, check_whole
@@ -31,10 +32,10 @@ def interpolate_views(scan: Scan, factor: int, method: str = "cubic") -> Scan:
         gaps, parts = np.divmod(indices, factor - 1)
         shape = (len(indices), rows.stop - rows.start, scan.geometry.n_columns)
         result = np.empty(shape, np.float32)
-        count = max(1, PIXELS_AT_ONCE // result[0].size)
         for part in np.unique(parts):
             alike = np.flatnonzero(parts == part)
-            for some in np.split(alike, range(count, len(alike), count)):
+            for batch in batches(len(alike), result[0].size, PIXELS_AT_ONCE, 1):
+                some = alike[batch]
                 result[some] = interpolate(gaps[some], (part + 1) / factor, rows)
         return result
 

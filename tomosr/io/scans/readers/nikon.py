@@ -13,10 +13,11 @@ from tomosr.io.scans.header import (
     vendor_angles,
 )
 from tomosr.io.scans.recording import Recording
+from tomosr.io.text import MILLIMETRES
 
 log = logging.getLogger(__name__)
 
-_MILLIMETRES = {"mm": 1, "cm": 10, "m": 1000, "um": 1e-3, "µm": 1e-3, "in": 25.4, "inch": 25.4}
+_UNITS = MILLIMETRES | {"in": 25.4, "inch": 25.4}
 
 
 def find_header(paths: list[Path]) -> Path | None:
@@ -28,7 +29,7 @@ def find_header(paths: list[Path]) -> Path | None:
 
 def read(path: Path) -> Recording:
     header = Header(path)
-    unit = _MILLIMETRES.get(header.text("Units").lower() or "mm")
+    unit = _UNITS.get(header.text("Units").lower() or "mm")
     if unit is None:
         header.refuse("Units", "a unit of length such as mm")
     near, far = header.length("SrcToObject"), header.length("SrcToDetector")
