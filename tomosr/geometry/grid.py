@@ -48,6 +48,11 @@ class Grid:
         """The outer corner of voxel (0, 0, 0)."""
         return np.array(self.center) - self.size / 2
 
+    @property
+    def corners(self) -> np.ndarray:
+        """The box's eight corners as (8, xyz), in the order that `Geometry.project` takes."""
+        return (self.corner + np.array(list(np.ndindex(2, 2, 2))) * self.size)[:, ::-1]
+
     def coordinates(self, axis: int) -> np.ndarray:
         """Voxel centres along one axis."""
         return self.corner[axis] + (np.arange(self.shape[axis]) + 0.5) * self.voxel_size[axis]
@@ -62,7 +67,10 @@ class Grid:
 
     def refined(self, factor: int) -> "Grid":
         """The same box with `factor` times as many voxels an axis; a single slice stays single."""
-        factors = (factor if self.shape[0] > 1 else 1, factor, factor)
+        return self.subdivided((factor if self.shape[0] > 1 else 1, factor, factor))
+
+    def subdivided(self, factors: Any) -> "Grid":
+        """The same box with `factors` (z, y, x) voxels for each of its own."""
         return Grid(
             np.multiply(self.shape, factors), np.divide(self.voxel_size, factors), self.center
         )

@@ -215,20 +215,20 @@ class Geometry:
         self, views: Any = slice(None), rows: slice = slice(None), columns: slice = slice(None)
     ) -> "Geometry":
         """Some views (a slice or indices), and a window of the detector."""
-        source, detector, u, v = self.parts[:, views]
+        vectors, angles = self.vectors[views], self.angles[views]
         kept_rows, kept_columns = range(self.n_rows)[rows], range(self.n_columns)[columns]
-        for key, kept in (("views", source), ("rows", kept_rows), ("columns", kept_columns)):
+        for key, kept in (("views", vectors), ("rows", kept_rows), ("columns", kept_columns)):
             if not len(kept):
                 raise InputError(f"{key} selects nothing of a scan of shape {self.shape}.")
-        detector = detector + (kept_rows[0] + kept_rows[-1] - self.n_rows + 1) / 2 * v
-        detector = detector + (kept_columns[0] + kept_columns[-1] - self.n_columns + 1) / 2 * u
-        return replace(
-            self,
-            vectors=np.hstack([source, detector, u * kept_columns.step, v * kept_rows.step]),
-            n_rows=len(kept_rows),
-            n_columns=len(kept_columns),
-            angles=self.angles[views],
-        )
+        return replace(self, vectors=vectors, angles=angles).window(kept_rows, kept_columns)
+
+    def window(self, rows: range, columns: range) -> "Geometry":
+        """The detector of just these pixels, which may lie beyond this one."""
+        source, detector, u, v = self.parts
+        detector = detector + (rows[0] + rows[-1] - self.n_rows + 1) / 2 * v
+        detector = detector + (columns[0] + columns[-1] - self.n_columns + 1) / 2 * u
+        vectors = np.hstack([source, detector, u * columns.step, v * rows.step])
+        return replace(self, vectors=vectors, n_rows=len(rows), n_columns=len(columns))
 
     def resampled(self, n_rows: int, n_columns: int) -> "Geometry":
         """The same detector area, divided into another number of pixels."""
@@ -237,9 +237,12 @@ class Geometry:
         vectors = np.hstack([source, detector, u, v])
         return replace(self, vectors=vectors, n_rows=n_rows, n_columns=n_columns)
 
-    def binned(self, factor: int) -> "Geometry":
-        """Pixels merged `factor` a side. Leftover last rows and columns go; one row stays one."""
-        row_factor = min(factor, self.n_rows)
+    def binned(self, factor: int, row_factor: int | None = None) -> "Geometry":
+        """Pixels merged `factor` a side, or `row_factor` high if that is given.
+
+        Leftover last rows and columns go; one row stays one.
+        """
+        row_factor = row_factor or min(factor, self.n_rows)
         n_rows, n_columns = self.n_rows // row_factor, self.n_columns // factor
         whole = self.select(rows=slice(n_rows * row_factor), columns=slice(n_columns * factor))
         return whole.resampled(n_rows, n_columns)

@@ -3,7 +3,6 @@
 import itertools
 import math
 from collections.abc import Iterator
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -32,9 +31,7 @@ class ViewPlan:
                 "Check its geometry, or use recon=sirt, recon=art or recon=cgls."
             )
         self.bins = _bins(geometry, grid) if may_bin else (1, 1)
-        n_rows, n_columns = geometry.n_rows // self.bins[0], geometry.n_columns // self.bins[1]
-        kept = slice(n_rows * self.bins[0]), slice(n_columns * self.bins[1])
-        self.binned = geometry.select(slice(None), *kept).resampled(n_rows, n_columns)
+        self.binned = geometry.binned(self.bins[1], row_factor=self.bins[0])
         self.upright = detector.upright(self.binned)
         self.maps = None
         if self.upright is not self.binned:
@@ -56,7 +53,7 @@ class FilteredViews:
         self._rows, columns = window(upright, slab)
         self._binned_rows = self._rows if plan.maps is None else _source_rows(plan, self._rows)
         self.rows = slice(*(end * plan.bins[0] for end in _ends(self._binned_rows)))
-        self.geometry = _cropped(upright, self._rows, columns)
+        self.geometry = upright.window(self._rows, columns)
         before, after = (len(tail) for tail in plan.tails)
         self._width = before + upright.n_columns + after
         wanted = range(columns.start + before, columns.stop + before)
@@ -129,14 +126,6 @@ def _ends(span: range) -> tuple[int, int]:
 
 def _moved(rows: int) -> np.ndarray:
     return np.array([[1, 0, 0], [0, 1, rows], [0, 0, 1]])
-
-
-def _cropped(geometry: Geometry, rows: range, columns: range) -> Geometry:
-    source, middle, u, v = geometry.parts
-    middle = middle + (sum(_ends(rows)) - geometry.n_rows) / 2 * v
-    middle = middle + (sum(_ends(columns)) - geometry.n_columns) / 2 * u
-    vectors = np.hstack([source, middle, u, v])
-    return replace(geometry, vectors=vectors, n_rows=len(rows), n_columns=len(columns))
 
 
 def _bins(geometry: Geometry, grid: Grid) -> tuple[int, int]:

@@ -4,8 +4,6 @@ Whatever attenuates a ray outside the grid would be blamed on the voxels inside 
 grows to hold all of the sample that its rays cross, as far as the projections reveal it.
 """
 
-import itertools
-
 import numpy as np
 
 from tomosr.geometry import Geometry, Grid, Scan
@@ -19,11 +17,10 @@ def rows_seeing(geometry: Geometry, grid: Grid) -> slice:
     """The detector rows whose rays can cross the grid; two at least, as one row means 2D."""
     if geometry.is_2d:
         return slice(None)
-    corners = _corners(grid)
-    depths = ((corners - geometry.parts[0][:, None]) * geometry.normals[:, None]).sum(-1)
+    depths = ((grid.corners - geometry.parts[0][:, None]) * geometry.normals[:, None]).sum(-1)
     if geometry.beam != "parallel" and depths.min() <= 0:
         return slice(None)
-    rows = geometry.project(corners)[0] + 0.5
+    rows = geometry.project(grid.corners)[0] + 0.5
     start = int(np.clip(np.floor(rows.min() + 1e-6), 0, geometry.n_rows - 2))
     return slice(start, int(np.clip(np.ceil(rows.max() - 1e-6), start + 2, geometry.n_rows)))
 
@@ -39,7 +36,7 @@ def margins(scan: Scan, grid: Grid) -> tuple[np.ndarray, np.ndarray]:
         distances = ((points[:, :2] - axis) * sideways).sum(1)
         beyond = radius_beyond_detector(scan)
         radius = beyond or np.abs(distances).max()
-        sides = (_corners(grid)[:, None, :2] - axis) * sideways
+        sides = (grid.corners[:, None, :2] - axis) * sideways
         missed = np.abs(np.sign(sides.sum(-1) - distances).sum(0)) == len(sides)
         if beyond or missed.any():
             reach = radius + (0 if beyond else 2 * geometry.pixel[1] / geometry.magnification)
@@ -77,8 +74,3 @@ def radius_beyond_detector(scan: Scan) -> float:
         if share is not None and (edge == max(edges) or not is_off_centre(geometry))
     ]
     return max(pixels, default=0) * geometry.pixel[1] / geometry.magnification
-
-
-def _corners(grid: Grid) -> np.ndarray:
-    """(8, xyz)"""
-    return (grid.corner + np.array(list(itertools.product((0, 1), repeat=3))) * grid.size)[:, ::-1]

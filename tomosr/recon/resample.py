@@ -13,6 +13,8 @@ from tomosr.geometry import Grid, Volume
 SUPPORT = 8  # voxels, beyond which the cubic spline's weights are below 1e-4
 TOLERANCE = 1e-3  # voxels by which grids that count as aligned may differ
 
+subdivided = Grid.subdivided
+
 
 def resample(array: np.ndarray, source: Grid, target: Grid) -> np.ndarray:
     """Cell-centred cubic spline interpolation; voxels larger than the source's get its mean.
@@ -75,11 +77,7 @@ def repeated_volume(volume: Volume, factors: Any) -> Volume:
         block = volume.read(slices[0], slices[-1] + 1)[slices - slices[0]]
         return repeated(block, (1, *factors[1:]))
 
-    return replace(volume, grid=subdivided(volume.grid, factors), read=read)
-
-
-def subdivided(grid: Grid, factors: Any) -> Grid:
-    return Grid(np.multiply(grid.shape, factors), np.divide(grid.voxel_size, factors), grid.center)
+    return replace(volume, grid=volume.grid.subdivided(factors), read=read)
 
 
 def covering(source: Grid, target: Grid) -> tuple[np.ndarray, np.ndarray]:
