@@ -1,7 +1,24 @@
-"""What a real detector does to ideal line integrals."""
+"""A simulated scanner: its orbit, and what a real detector does to ideal line integrals."""
 
 import numpy as np
 from scipy.ndimage import gaussian_filter
+
+from tomosr.geometry import Geometry
+
+
+def cone_orbit(
+    views: int, rows: int, columns: int, pixel: float, near: float, far: float
+) -> Geometry:
+    """A full turn of a cone beam. The axis is `near` mm from the source, the detector `far`."""
+    return Geometry.circular(
+        beam="cone",
+        angles=np.arange(views) * 360 / views,
+        n_rows=rows,
+        n_columns=columns,
+        pixel=pixel,
+        source_origin=near,
+        source_detector=far,
+    )
 
 
 def photon_noise(

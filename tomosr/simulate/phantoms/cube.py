@@ -11,9 +11,9 @@ from tomosr.geometry import Geometry, Scan, Volume
 from tomosr.operators.projector import Projector
 from tomosr.recon.fdk import FDKReconstruction
 from tomosr.simulate.base import Phantom, Simulation
-from tomosr.simulate.scanner import photon_noise
+from tomosr.simulate.scanner import cone_orbit, photon_noise
 from tomosr.support.cache import cached
-from tomosr.support.errors import InputError, check_positive, check_whole
+from tomosr.support.errors import InputError
 from tomosr.support.memory import require
 
 SIDE = 100.0  # mm
@@ -31,14 +31,11 @@ class CubePhantom(Phantom):
     cone_angle: float = 5.7
 
     def __post_init__(self) -> None:
-        check_whole("phantom.seed", self.seed, 0)
-        check_whole("phantom.size", self.size, 8)
-        check_whole("phantom.views", self.views, 3)
-        check_positive("phantom.cone_angle", self.cone_angle)
+        super().__post_init__()
+        self._check_whole(size=8, views=3)
+        self._check_positive("cone_angle")
         if self.cone_angle > 60:
             raise InputError(f"phantom.cone_angle={self.cone_angle} must be at most 60 degrees.")
-        if self.photons is not None:
-            check_positive("phantom.photons", self.photons)
 
     def draw(self, n: int, rng: np.random.Generator) -> np.ndarray:
         """The object on n^3 voxels, in units of `ATTENUATION`."""
@@ -46,14 +43,8 @@ class CubePhantom(Phantom):
 
     def geometry(self) -> Geometry:
         distance = SIDE / 2 / math.tan(math.radians(self.cone_angle / 2))
-        return Geometry.circular(
-            beam="cone",
-            angles=np.arange(self.views) * 360 / self.views,
-            n_rows=self.size,
-            n_columns=self.size,
-            pixel=2 * SIDE / self.size,
-            source_origin=distance,
-            source_detector=2 * distance,
+        return cone_orbit(
+            self.views, self.size, self.size, 2 * SIDE / self.size, distance, 2 * distance
         )
 
     def simulate(self) -> Simulation:
@@ -100,6 +91,10 @@ class Shape:
 
     half_sides: np.ndarray
     density: Callable[[np.ndarray, np.ndarray, np.ndarray], np.ndarray]
+
+
+def ellipsoid(half_axes: np.ndarray, value: float) -> Shape:
+    return Shape(half_axes, lambda a, b, c: value * (a * a + b * b + c * c < 1))
 
 
 def paint(volume: np.ndarray, shape: Shape, center: np.ndarray, turn: np.ndarray) -> None:

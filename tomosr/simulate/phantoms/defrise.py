@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from tomosr.simulate.phantoms.cube import CubePhantom, Shape, paint
+from tomosr.simulate.phantoms.cube import CubePhantom, ellipsoid, paint
 
 DISCS = 8
 
@@ -25,12 +25,8 @@ class Defrise(CubePhantom):
             return rng.uniform(-limit, limit, count) * self.random
 
         for height in pitch * np.arange(1, DISCS + 1) - 0.5:
-            disc = _disc(np.array([pitch / 4, *(0.25 + vary(0.05, 2))]), 1 + vary(0.1, 1)[0])
+            disc = ellipsoid(np.array([pitch / 4, *(0.25 + vary(0.05, 2))]), 1 + vary(0.1, 1)[0])
             # The arrays are (z, y, x), so z-x-z Euler angles read as x-z-x.
             turn = Rotation.from_euler("xzx", vary(0.05 * np.pi, 3)).as_matrix()
             paint(volume, disc, np.array([height, 0, 0]), turn)
         return volume
-
-
-def _disc(half_axes: np.ndarray, value: float) -> Shape:
-    return Shape(half_axes, lambda a, b, c: value * (a * a + b * b + c * c < 1))

@@ -9,7 +9,6 @@ from tomosr.geometry import Geometry, Scan, Volume
 from tomosr.simulate.base import Phantom, Simulation
 from tomosr.simulate.scanner import photon_noise
 from tomosr.support.cache import cached
-from tomosr.support.errors import check_positive, check_whole
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -23,10 +22,8 @@ class DenselyScanned(Phantom):
     photons: float | None
 
     def __post_init__(self) -> None:
-        for key, least in (("seed", 0), ("size", 8), ("rows", 1), ("views", 2)):
-            check_whole(f"phantom.{key}", getattr(self, key), least)
-        if self.photons is not None:
-            check_positive("phantom.photons", self.photons)
+        super().__post_init__()
+        self._check_whole(size=8, rows=1, views=2)
 
     def geometry(self) -> Geometry:
         raise NotImplementedError

@@ -11,10 +11,10 @@ from scipy.spatial import KDTree
 from tomosr.geometry import Geometry, Grid, Scan, Volume
 from tomosr.geometry.grid import three_numbers
 from tomosr.simulate.base import Phantom, Simulation
-from tomosr.simulate.scanner import optical_blur, photon_noise
+from tomosr.simulate.scanner import cone_orbit, optical_blur, photon_noise
 from tomosr.simulate.spheres import project_spheres, voxelise_spheres
 from tomosr.support.cache import cached
-from tomosr.support.errors import InputError, check_positive, check_whole
+from tomosr.support.errors import InputError
 
 RADIUS = 0.5
 DETECTOR = 1.2  # the overview's width and height, in mm
@@ -40,16 +40,13 @@ class Foam(Phantom):
     misplaced: Sequence[float] = (0.0, 0.0, 0.0)
 
     def __post_init__(self) -> None:
-        check_whole("phantom.seed", self.seed, 0)
-        check_whole("phantom.size", self.size, 16)
-        for key in ("zoom", "smallest", "largest"):
-            check_positive(f"phantom.{key}", getattr(self, key))
+        super().__post_init__()
+        self._check_whole(size=16)
+        self._check_positive("zoom", "smallest", "largest")
         if self.views is not None:
-            check_whole("phantom.views", self.views)
-        if self.photons is not None:
-            check_positive("phantom.photons", self.photons)
+            self._check_whole(views=1)
         if self.blur != 0:
-            check_positive("phantom.blur", self.blur)
+            self._check_positive("blur")
         if not 1.5 <= self.zoom <= 16:
             raise InputError(f"phantom.zoom={self.zoom} must lie between 1.5 and 16.")
         if not 0.25 <= self.smallest <= self.largest:
@@ -109,14 +106,8 @@ class Foam(Phantom):
     def _geometry(self, zoom: float, width: float, height: float) -> Geometry:
         n_rows, n_columns = (math.ceil(side * zoom / self.voxel - 1e-6) for side in (height, width))
         views = self.views or 3 * n_columns // 2
-        return Geometry.circular(
-            beam="cone",
-            angles=np.arange(views) * 360 / views,
-            n_rows=n_rows,
-            n_columns=n_columns,
-            pixel=self.voxel,
-            source_origin=SOURCE_DETECTOR / zoom,
-            source_detector=SOURCE_DETECTOR,
+        return cone_orbit(
+            views, n_rows, n_columns, self.voxel, SOURCE_DETECTOR / zoom, SOURCE_DETECTOR
         )
 
 

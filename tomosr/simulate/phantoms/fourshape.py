@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from tomosr.simulate.phantoms.cube import CubePhantom, Shape, paint
+from tomosr.simulate.phantoms.cube import CubePhantom, Shape, ellipsoid, paint
 
 RADIUS = 0.48  # of the cylinder that clips the shapes, which even a wide cone sees whole
 HALF_HEIGHT = 0.375
@@ -27,7 +27,7 @@ class Fourshape(CubePhantom):
 
 def _ellipsoid(rng: np.random.Generator) -> Shape:
     value = rng.random()
-    return Shape(rng.uniform(0.01, 0.4375, 3), lambda a, b, c: value * (a * a + b * b + c * c < 1))
+    return ellipsoid(rng.uniform(0.01, 0.4375, 3), value)
 
 
 def _blob(rng: np.random.Generator) -> Shape:

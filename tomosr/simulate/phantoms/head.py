@@ -7,6 +7,7 @@ from scipy.spatial.transform import Rotation
 
 from tomosr.geometry import Geometry, Volume
 from tomosr.simulate.phantoms.densely_scanned import DenselyScanned
+from tomosr.simulate.scanner import cone_orbit
 from tomosr.simulate.shapes import Ellipsoid, line_integrals, rasterise
 
 Range = tuple[float, float]
@@ -31,14 +32,8 @@ class Head(DenselyScanned):
     photons: float | None = None
 
     def geometry(self) -> Geometry:
-        return Geometry.circular(
-            beam="cone",
-            angles=np.arange(self.views) * 360 / self.views,
-            n_rows=self.rows,
-            n_columns=self.size,
-            pixel=DETECTOR / self.size,
-            source_origin=750,
-            source_detector=1000,
+        return cone_orbit(
+            self.views, self.rows, self.size, DETECTOR / self.size, near=750, far=1000
         )
 
     def project(self) -> np.ndarray:

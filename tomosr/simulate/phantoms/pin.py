@@ -12,7 +12,6 @@ from scipy.spatial.transform import Rotation
 from tomosr.geometry import Geometry, Volume
 from tomosr.simulate.phantoms.densely_scanned import DenselyScanned
 from tomosr.simulate.shapes import Ellipsoid, line_integrals, rasterise
-from tomosr.support.errors import check_whole
 
 WIDTH, HEIGHT = 2.0, 1.5  # of the detector, in mm
 RADIUS, TOP, DROPLET_HEIGHT = 0.45, 0.2, 0.5  # in mm
@@ -33,8 +32,7 @@ class Pin(DenselyScanned):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        check_whole("phantom.deposits", self.deposits, 0)
-        check_whole("phantom.bubbles", self.bubbles, 0)
+        self._check_whole(deposits=0, bubbles=0)
 
     def geometry(self) -> Geometry:
         return Geometry.circular(

@@ -7,7 +7,6 @@ import numpy as np
 from tomosr.geometry import Geometry, Grid, Scan, Volume
 from tomosr.simulate.base import Phantom, Simulation
 from tomosr.simulate.scanner import photon_noise
-from tomosr.support.errors import check_positive, check_whole
 from tomosr.support.memory import require
 
 PIXEL = 0.1  # mm
@@ -24,12 +23,8 @@ class ThinPhantom(Phantom):
     refine: int
 
     def __post_init__(self) -> None:
-        check_whole("phantom.seed", self.seed, 0)
-        check_whole("phantom.size", self.size, 16)
-        check_whole("phantom.views", self.views)
-        check_whole("phantom.refine", self.refine)
-        if self.photons is not None:
-            check_positive("phantom.photons", self.photons)
+        super().__post_init__()
+        self._check_whole(size=16, views=1, refine=1)
         needed = 16 * (self.size * self.refine) ** 2 + 24 * RAYS * self.size * self.views
         require(needed, None, "This phantom", "lower phantom.size or phantom.refine")
 

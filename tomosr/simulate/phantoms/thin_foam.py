@@ -7,7 +7,7 @@ import numpy as np
 from scipy.spatial import HalfspaceIntersection
 
 from tomosr.simulate.phantoms.thin import ThinPhantom
-from tomosr.support.errors import InputError, check_positive
+from tomosr.support.errors import InputError
 
 _RIM = np.linspace(0, 2 * np.pi, 32, endpoint=False)  # the directions of the outline's sides
 
@@ -63,8 +63,7 @@ class ThinFoam(ThinPhantom):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        for key in ("cell", "thinnest", "thickest"):
-            check_positive(f"phantom.{key}", getattr(self, key))
+        self._check_positive("cell", "thinnest", "thickest")
         if not self.thinnest <= self.thickest <= self.cell / 4 <= self.size / 8 or self.cell < 4:
             raise InputError(
                 f"phantom.cell={self.cell} must lie between 4 and half of phantom.size, and "
