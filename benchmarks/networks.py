@@ -13,6 +13,7 @@ import torch
 import torch.nn.functional as F
 
 from benchmarks.common import timed, write_table
+from benchmarks.msd_reference import plain_msd
 from tomosr.networks.msd import matmul
 from tomosr.networks.msd.layout import TAPS, dilation
 from tomosr.networks.msd.network import MSD
@@ -52,7 +53,7 @@ def with_peak_memory(work):
 
 
 def concatenating(network, planes):
-    """MS-D as it is usually written. Zero padding makes this quicker than `MSD.plain`."""
+    """MS-D as it is usually written. Zero padding makes this quicker than `plain_msd`."""
     for layer, kernels in enumerate(network.weight.split(network.reads.sum(1).tolist())):
         gap, bias = dilation(layer), network.bias[layer, None]
         new = F.conv2d(planes, kernels.view(1, -1, 3, 3), bias, padding=gap, dilation=gap)
@@ -86,7 +87,7 @@ def msd(clock):
     forward = timed(torch.no_grad()(partial(network, images)), 10, clock)[0]
     usual = partial(step, partial(concatenating, network), network, images)
     (slow, _), slow_memory = with_peak_memory(lambda: timed(usual, 2, clock))
-    difference = distance(result, step(network.plain, network, images))
+    difference = distance(result, step(partial(plain_msd, network), network, images))
     assert difference < 1e-3, f"the blocked form is {difference} from the plain one"
 
     flops = 3 * 2 * TAPS * int(network.reads.sum()) * images.numel()

@@ -1,6 +1,7 @@
 import os
 import subprocess
 import sys
+from functools import partial
 
 import numpy as np
 import pytest
@@ -9,6 +10,7 @@ from hypothesis import example, given, settings
 from hypothesis import strategies as st
 from scipy.ndimage import correlate
 
+from benchmarks.msd_reference import plain_msd
 from tomosr.networks.msd import cpu
 from tomosr.networks.msd import network as msd
 from tomosr.networks.msd.network import MSD
@@ -31,7 +33,7 @@ def value_and_gradients(form, network, images):
 
 def assert_matches_plain(network, images, tolerance=1e-4):
     fast = value_and_gradients(network, network, images)
-    plain = value_and_gradients(network.plain, network, images)
+    plain = value_and_gradients(partial(plain_msd, network), network, images)
     for got, expected in zip(fast, plain, strict=True):
         torch.testing.assert_close(
             got, expected, rtol=0, atol=tolerance * expected.abs().max().item()

@@ -27,9 +27,9 @@ class UNet(Network):
         self.in_channels = in_channels
         down = [in_channels, width, 2 * width, 4 * width, 8 * width, 8 * width]
         up = [8 * width, 4 * width, 2 * width, width, width]
-        self.encoders = nn.ModuleList(_block(wide, to) for wide, to in pairwise(down))
+        self.encoders = nn.ModuleList(double_conv(wide, to) for wide, to in pairwise(down))
         self.enlargers = nn.ModuleList(nn.ConvTranspose2d(wide, wide, 2, 2) for wide in up[:-1])
-        self.decoders = nn.ModuleList(_block(2 * wide, to) for wide, to in pairwise(up))
+        self.decoders = nn.ModuleList(double_conv(2 * wide, to) for wide, to in pairwise(up))
         self.output = nn.Conv2d(width, out_channels, 1)
         self.floats_per_pixel = 8 * width + 2 * (in_channels + out_channels)
 
@@ -57,12 +57,11 @@ class UNet(Network):
         return images
 
 
-def _block(in_channels: int, out_channels: int) -> nn.Sequential:
-    return nn.Sequential(
-        nn.Conv2d(in_channels, out_channels, 3, padding=1),
-        nn.BatchNorm2d(out_channels),
-        nn.ReLU(inplace=True),
-        nn.Conv2d(out_channels, out_channels, 3, padding=1),
-        nn.BatchNorm2d(out_channels),
-        nn.ReLU(inplace=True),
-    )
+def double_conv(in_channels: int, out_channels: int, norm_last: bool = False) -> nn.Sequential:
+    """Two 3x3 convolutions, each with batch normalisation before its ReLU, or else after it."""
+    layers: list[nn.Module] = []
+    for channels in (in_channels, out_channels):
+        norm, relu = nn.BatchNorm2d(out_channels), nn.ReLU(inplace=True)
+        layers.append(nn.Conv2d(channels, out_channels, 3, padding=1))
+        layers += (relu, norm) if norm_last else (norm, relu)
+    return nn.Sequential(*layers)

@@ -8,6 +8,7 @@ from torch import Tensor, nn
 
 from tomosr.networks.base import Network
 from tomosr.networks.checks import check_counts, check_images
+from tomosr.networks.unet import double_conv
 
 
 class ViewUNet(Network):
@@ -25,9 +26,11 @@ class ViewUNet(Network):
         check_counts(in_channels=in_channels, out_channels=out_channels, width=width, levels=levels)
         down = [width << level for level in range(levels)]
         up = list(pairwise(reversed(down)))
-        self.encoders = nn.ModuleList(_block(*each) for each in pairwise([in_channels, *down]))
+        self.encoders = nn.ModuleList(
+            double_conv(*each, norm_last=True) for each in pairwise([in_channels, *down])
+        )
         self.narrowers = nn.ModuleList(nn.Conv2d(wide, to, 1) for wide, to in up)
-        self.decoders = nn.ModuleList(_block(wide, to) for wide, to in up)
+        self.decoders = nn.ModuleList(double_conv(wide, to, norm_last=True) for wide, to in up)
         self.output = nn.Conv2d(width, out_channels, 1)
         self.in_channels, self.multiple = in_channels, 2 ** (levels - 1)
         self.reach = 7 * self.multiple - 5
@@ -45,14 +48,3 @@ class ViewUNet(Network):
             doubled = F.interpolate(narrower(features), scale_factor=2)
             features = decoder(torch.cat([skip, doubled[..., : skip.shape[2], : skip.shape[3]]], 1))
         return self.output(features)
-
-
-def _block(in_channels: int, out_channels: int) -> nn.Sequential:
-    return nn.Sequential(
-        nn.Conv2d(in_channels, out_channels, 3, padding=1),
-        nn.ReLU(inplace=True),
-        nn.BatchNorm2d(out_channels),
-        nn.Conv2d(out_channels, out_channels, 3, padding=1),
-        nn.ReLU(inplace=True),
-        nn.BatchNorm2d(out_channels),
-    )

@@ -3,13 +3,12 @@
 import math
 
 import torch
-import torch.nn.functional as F
 from torch import Tensor, nn
 
 from tomosr.networks.base import Network
 from tomosr.networks.checks import check_counts, check_images
 from tomosr.networks.msd.cpu import CpuMSD
-from tomosr.networks.msd.layout import BLOCK, TAPS, dilation, mirrored
+from tomosr.networks.msd.layout import BLOCK, TAPS, dilation
 from tomosr.networks.msd.portable import TorchMSD
 
 
@@ -52,18 +51,3 @@ class MSD(Network):
         """The kernels by (layer and tap, channel); zero where a layer does not read a channel."""
         dense = self.weight.new_zeros(*self.reads.shape, TAPS)
         return dense.masked_scatter(self.reads[:, :, None], self.weight).mT.flatten(0, 1)
-
-    def plain(self, images: Tensor) -> Tensor:
-        """The same result by concatenating and convolving: slow, and the reference in tests."""
-        planes = images
-        for layer, kernels in enumerate(self.weight.split(self.reads.sum(1).tolist())):
-            step = dilation(layer)
-            padded = _mirror(planes, step)
-            new = F.conv2d(padded, kernels.view(1, -1, 3, 3), self.bias[layer, None], dilation=step)
-            planes = torch.cat([planes, new.relu()], 1)
-        return F.conv2d(planes, self.output_weight[:, :, None, None], self.output_bias)
-
-
-def _mirror(planes: Tensor, margin: int) -> Tensor:
-    rows, columns = (torch.from_numpy(mirrored(size, margin)) for size in planes.shape[2:])
-    return planes.index_select(2, rows.to(planes.device)).index_select(3, columns.to(planes.device))
