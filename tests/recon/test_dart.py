@@ -14,9 +14,9 @@ from tomosr.geometry import Geometry, Scan
 from tomosr.metrics.rnmp import rnmp
 from tomosr.operators.projector import Projector
 from tomosr.recon.dart import loop
-from tomosr.recon.dart.levels import straightened
+from tomosr.recon.dart.levels import linearised
 from tomosr.recon.dart.reconstruction import DART, upsampled
-from tomosr.recon.dart.voxels import Rays, Voxels, interleaved
+from tomosr.recon.dart.voxels import MaskedVoxels, OrderedSubsets, interleaved
 from tomosr.recon.sirt import SIRT
 from tomosr.simulate.phantoms.rings import Rings
 from tomosr.simulate.phantoms.thin_foam import ThinFoam
@@ -130,7 +130,7 @@ def test_the_cubic_is_not_bent_by_noise():
     rng = np.random.default_rng(0)
     expected = rng.random((100, 1, 1000), np.float32)
     measured = expected + np.float32(rng.normal(0, 0.05, expected.shape))
-    result, explained = straightened(measured, expected)
+    result, explained = linearised(measured, expected)
     assert np.abs(result - measured).mean() < 0.001
     assert explained < 0.001
 
@@ -243,7 +243,7 @@ def test_steps_on_some_voxels_are_masked_sirt(share):
     scan = scan_of(PIERCED)
     grid = scan.geometry.default_grid().refined(2)
     mask = np.random.default_rng(0).random(grid.shape) < share
-    voxels = Voxels(Rays(Projector(scan.geometry, grid), [slice(0, 40)]), mask)
+    voxels = MaskedVoxels(OrderedSubsets(Projector(scan.geometry, grid), [slice(0, 40)]), mask)
     expected = SIRT(iterations=5, mask=mask)(scan, grid).load()[mask]
     got = voxels.sirt(0.0, 0.0, scan.projections, range(5))
     assert np.linalg.norm(got - expected) < 0.01 * np.linalg.norm(expected)

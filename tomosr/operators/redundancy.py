@@ -15,11 +15,11 @@ def ray_weights(real: Geometry, upright: Geometry) -> np.ndarray:
     angles = view_angles(real)
     offsets = _offsets(upright, _column_points(upright), level_rays(upright))
     if real.is_full_turn:
-        return _shares(angles, 2 * np.pi)[:, None] * _overlap_weights(real, offsets)
+        return _angular_weights(angles, 2 * np.pi)[:, None] * _overlap_weights(real, offsets)
     if real.beam == "parallel":
-        return _shares(angles, np.pi)[:, None] * np.ones_like(offsets)
+        return _angular_weights(angles, np.pi)[:, None] * np.ones_like(offsets)
     along, arc = _along_arc(angles)
-    return _shares(angles, 2 * np.pi)[:, None] * _parker(along[:, None], arc, offsets)
+    return _angular_weights(angles, 2 * np.pi)[:, None] * _parker(along[:, None], arc, offsets)
 
 
 def warn_of_short_arc(geometry: Geometry) -> None:
@@ -70,7 +70,7 @@ def _usual_gap(gaps: np.ndarray) -> float:
     return float((rest**2).sum() / rest.sum())
 
 
-def _shares(angles: np.ndarray, period: float) -> np.ndarray:
+def _angular_weights(angles: np.ndarray, period: float) -> np.ndarray:
     """Each view stands for the angles nearest to it, but not for a missing wedge."""
     _, gaps, which = _gaps(angles, period)
     if len(gaps) > 1 and gaps.max() > max(2.5 * np.sort(gaps)[-2], np.radians(5)) + 1e-5:

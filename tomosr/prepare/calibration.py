@@ -13,8 +13,8 @@ from scipy.ndimage import binary_erosion
 
 from tomosr.geometry import Scan
 from tomosr.prepare.axis import upright_roll, with_axis
+from tomosr.prepare.conjugate_rays import ConjugateRays
 from tomosr.prepare.lazy import spread
-from tomosr.prepare.opposites import Opposites
 from tomosr.support.errors import InputError
 
 log = logging.getLogger(__name__)
@@ -56,7 +56,7 @@ def calibrated(scan: Scan, center: bool, roll: bool) -> Scan:
 def find_axis(scan: Scan) -> Fit:
     if scan.geometry.n_columns < 16:
         raise InputError(f"{scan.name} has too few columns to find the axis. Give center.")
-    rays = Opposites.of(scan)
+    rays = ConjugateRays.of(scan)
     coarse = rays.blurred(max(2 * rays.finest_blur, len(rays.images) / 100))
     rough = _refine(coarse, _search(coarse))
     if scan.geometry.beam != "parallel":
@@ -105,7 +105,7 @@ def _report(scan: Scan, fit: Fit, center: bool, roll: bool) -> None:
         log.warning("%s: the axis leans by %.2f degrees. Give roll=auto.", scan.name, fit.roll)
 
 
-def _search(rays: Opposites) -> Fit:
+def _search(rays: ConjugateRays) -> Fit:
     """The best of all centres, to half a binned pixel, and of all rolls."""
     width, cell = len(rays.images), rays.cell[1]
     offsets = (np.arange(width) - (width - 1) / 2) * cell
@@ -117,7 +117,7 @@ def _search(rays: Opposites) -> Fit:
         """(twice the centre, row): the sums of a times b's mirror image about that centre."""
         size = fft.next_fast_len(2 * width, real=True)
         product = (fft.rfft(a, size, 0) * fft.rfft(b, size, 0)).sum(2)
-        return fft.irfft(product, size, 0)[: 2 * width - 1] * rays.trust()
+        return fft.irfft(product, size, 0)[: 2 * width - 1] * rays.row_weights()
 
     agreement = -2 * mirrored_sums(one, other)  # a mirror image slopes the other way
     energy = mirrored_sums(one**2, other_mask) + mirrored_sums(one_mask, other**2)
@@ -144,7 +144,7 @@ def _search(rays: Opposites) -> Fit:
     return Fit(float(centers[best]), float(rolls[best_roll]), rival=rival)
 
 
-def _candidate_rolls(rays: Opposites) -> np.ndarray:
+def _candidate_rolls(rays: ConjugateRays) -> np.ndarray:
     stated = upright_roll(rays.geometry)
     if rays.geometry.n_rows < _MIN_ROWS_FOR_ROLL:
         return np.array([stated])
@@ -158,7 +158,7 @@ def _slopes(values: np.ndarray, mask: np.ndarray) -> tuple[np.ndarray, np.ndarra
     return np.gradient(values, axis=0) * mask, mask
 
 
-def _refine(rays: Opposites, fit: Fit) -> Fit:
+def _refine(rays: ConjugateRays, fit: Fit) -> Fit:
     lever = np.radians(max(rays.geometry.shape[1:]) / 2)
     longest = rays.blur * rays.cell[1] / 2
     for _ in range(_STEPS):
@@ -172,7 +172,7 @@ def _refine(rays: Opposites, fit: Fit) -> Fit:
     return fit
 
 
-def _gauss_newton(rays: Opposites, fit: Fit) -> tuple[np.ndarray, np.ndarray, float, float]:
+def _gauss_newton(rays: ConjugateRays, fit: Fit) -> tuple[np.ndarray, np.ndarray, float, float]:
     """A step in (center, roll), their standard errors, and the mismatch and residual before it."""
     cell = rays.cell[1]
     count = int(min(fit.center, rays.geometry.n_columns - 1 - fit.center) / cell)
@@ -186,13 +186,13 @@ def _gauss_newton(rays: Opposites, fit: Fit) -> tuple[np.ndarray, np.ndarray, fl
     mask = binary_erosion(mask, np.ones((5, 1, 1), bool)).astype(np.float32)
     one, other = np.gradient(one, axis=0), np.gradient(other[::-1], axis=0)
 
-    parts = [(one, other, mask, rays.trust())]
+    parts = [(one, other, mask, rays.row_weights())]
     if rays.geometry.is_full_turn:
         # Averaged over a turn, even a cone's image is exactly symmetric. That mean also holds all
         # of the detector's fixed pattern, so it is weighed apart from what changes.
         mean = np.gradient(_turn_mean(rays, images), axis=0)
         first, second = (side - side.mean(2, keepdims=True) for side in (one, other))
-        parts = [(first, second, mask, rays.trust())]
+        parts = [(first, second, mask, rays.row_weights())]
         parts += [(mean, -mean[::-1], mask[..., :1], np.ones(mean.shape[1]))]
     sums = [_normal_equations(rays, offsets, *part) for part in parts]
     matrix = np.sum([each[0] for each in sums], axis=0)
@@ -206,23 +206,23 @@ def _gauss_newton(rays: Opposites, fit: Fit) -> tuple[np.ndarray, np.ndarray, fl
     step, errors = np.zeros(2), np.full(2, np.inf)
     pulls = shares[:, :free] @ inverse
     step[:free], errors[:free] = -pulls.sum(0), np.sqrt((pulls**2).sum(0))
-    weight = mask * rays.trust()[:, None]
+    weight = mask * rays.row_weights()[:, None]
     squares, energy = (weight * (one - other) ** 2).sum(), (weight * (one**2 + other**2)).sum()
     return step, errors, float(squares / energy), float(squares / weight.sum())
 
 
-def _turn_mean(rays: Opposites, images: np.ndarray) -> np.ndarray:
+def _turn_mean(rays: ConjugateRays, images: np.ndarray) -> np.ndarray:
     gaps = np.diff(rays.angles, append=rays.angles[0] + 360)
     return images @ ((gaps + np.roll(gaps, 1)) / 720).astype(np.float32)[:, None]
 
 
 def _normal_equations(
-    rays: Opposites,
+    rays: ConjugateRays,
     offsets: np.ndarray,
     one: np.ndarray,
     other: np.ndarray,
     mask: np.ndarray,
-    trust: np.ndarray,
+    row_weights: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray]:
     """The 2 x 2 matrix, and the right-hand side split over patches of the detector."""
     residual = (one - other) * mask
@@ -230,7 +230,7 @@ def _normal_equations(
     variance = (residual**2).sum((0, 2)) / counts
     signal = ((one * mask) ** 2).sum((0, 2)) / counts
     variance += 0.1 * variance.mean() + 1e-4 * signal.mean() + 1e-30
-    weight = trust / variance
+    weight = row_weights / variance
     ours, theirs = (_derivatives(rays, offsets, side) for side in (one, other))
     # The two sides' noise is independent, so their product holds none of it.
     cross = np.array(
@@ -243,7 +243,7 @@ def _normal_equations(
     return 2 * (cross + cross.T), patches.reshape(-1, 2)
 
 
-def _derivatives(rays: Opposites, offsets: np.ndarray, side: np.ndarray) -> list[np.ndarray]:
+def _derivatives(rays: ConjugateRays, offsets: np.ndarray, side: np.ndarray) -> list[np.ndarray]:
     """How one side changes with center and with roll; the other side changes the opposite way."""
     along = np.gradient(side, axis=0) / np.float32(rays.cell[1])
     if rays.geometry.n_rows < _MIN_ROWS_FOR_ROLL:

@@ -4,8 +4,8 @@ import numpy as np
 
 from tomosr.geometry import LazyProjections
 from tomosr.prepare.air import AirLevels
+from tomosr.prepare.bad_pixels import BadPixelCounter, inpaint
 from tomosr.prepare.lazy import mean_frame, once, with_neighbours
-from tomosr.prepare.mending import Tally, mend
 from tomosr.support.cache import digest
 from tomosr.support.errors import InputError
 
@@ -17,7 +17,7 @@ def line_integrals(
     frames: LazyProjections,
     *,
     values: str,
-    tally: Tally,
+    tally: BadPixelCounter,
     flats: LazyProjections | None = None,
     darks: LazyProjections | float | None = None,
     white: float | str | None = None,
@@ -40,7 +40,7 @@ def line_integrals(
         good = np.isfinite(block)
         damaged = np.flatnonzero(~good.all((1, 2)))
         for i in damaged:
-            mend(block[i], ~good[i])
+            inpaint(block[i], ~good[i])
         rows = slice(band.start + inner.start, band.start + inner.stop)
         tally.add(views, rows, (~good[:, inner]).sum(2) if len(damaged) else 0)
 

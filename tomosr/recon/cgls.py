@@ -20,12 +20,12 @@ class CGLS(IterativeReconstruction):
         for _ in progress(range(self.iterations), "CGLS"):
             gradient = system.transpose(residual)
             slope = dot(gradient, gradient)
-            shadow = system.project(direction.mul_(slope / last_slope).add_(gradient))
-            curvature = dot(shadow, shadow)
+            projected = system.project(direction.mul_(slope / last_slope).add_(gradient))
+            curvature = dot(projected, projected)
             if not (slope and curvature):
                 return
             # An exact line search, which stays stable where the transpose is only approximate.
-            step = dot(residual, shadow) / curvature
+            step = dot(residual, projected) / curvature
             volume.add_(direction, alpha=step)
-            residual.sub_(shadow, alpha=step)
+            residual.sub_(projected, alpha=step)
             last_slope = slope

@@ -144,8 +144,8 @@ def _first_guess(system: System, grid: Grid, radius: float) -> np.ndarray:
     if radius:
         y, x = (grid.coordinates(axis) - system.geometry.position[axis] for axis in (1, 2))
         guess[:, np.hypot(y[:, None], x) < radius] = 1
-        shadow = system.project(system.pack(guess))
-        guess *= dot(shadow, system.measured) / (dot(shadow, shadow) or 1)
+        projected = system.project(system.pack(guess))
+        guess *= dot(projected, system.measured) / (dot(projected, projected) or 1)
     return guess
 
 

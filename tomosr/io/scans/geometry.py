@@ -19,7 +19,7 @@ _AXIS_KEYS = ("center", "center_row", "roll")
 _CIRCLE_KEYS = ("beam", "source_origin", "source_detector", "pixel", "angles", "reverse", "tilt")
 
 
-def lacking(keys: Keys) -> list[str]:
+def missing_keys(keys: Keys) -> list[str]:
     """The keys that a circular scan still needs, each with what to give."""
     wanted = {"angles": "degrees, such as {start:0,step:0.5}"}
     if "beam" not in keys and not keys.keys() & {"source_origin", "source_detector"}:

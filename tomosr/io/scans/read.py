@@ -8,15 +8,20 @@ from typing import Any
 
 from tomosr.geometry import Geometry, Scan
 from tomosr.io.paths import exists, locate, matches, split_member
-from tomosr.io.scans import geometry as scan_geometry
-from tomosr.io.scans import values as scan_values
 from tomosr.io.scans.description import Keys, checked, described, is_description
 from tomosr.io.scans.formats import read_recording
+from tomosr.io.scans.geometry import (
+    amended_geometry,
+    circular_geometry,
+    missing_keys,
+    vector_geometry,
+)
 from tomosr.io.scans.recording import Recording
 from tomosr.io.scans.time_series import is_one_series, turns
+from tomosr.io.scans.values import check_values, cleaned_projections, guess_values, open_references
 from tomosr.io.stacks.open import open_stack
 from tomosr.io.stacks.stack import Stack
-from tomosr.prepare.mending import Tally
+from tomosr.prepare.bad_pixels import BadPixelCounter
 from tomosr.support.errors import InputError
 
 log = logging.getLogger(__name__)
@@ -32,7 +37,7 @@ class Reading:
     recording: Recording
     keys: Keys
     assumed: dict[str, str]
-    tally: Tally
+    tally: BadPixelCounter
 
 
 def read_scan(path: str | os.PathLike, **keys: Any) -> Scan:
@@ -62,15 +67,15 @@ def open_scan(
 ) -> Reading:
     """`whole` leaves `views`, `rows`, `columns` and `bin` for the caller to apply."""
     name = os.fspath(path)
-    recording, given = _follow(locate(path), checked(keys))
+    recording, given = _follow_descriptions(locate(path), checked(keys))
     if recording.absent:
         if need_images or "auto" in (given.get("center"), given.get("roll")):
             raise InputError(recording.absent)
         log.warning("%s Only the header was read.", recording.absent)
-    frames, settings, assumed = _settle(recording, given, name)
-    tally = Tally(name, frames.shape)
+    frames, settings, assumed = _resolve_keys(recording, given, name)
+    tally = BadPixelCounter(name, frames.shape)
     geometry = _geometry(recording, frames, settings, given, name)
-    scan = Scan(geometry, scan_values.cleaned_projections(frames, settings, tally), name)
+    scan = Scan(geometry, cleaned_projections(frames, settings, tally), name)
     wanted = [key for key in ("center", "roll") if settings.get(key) == "auto"]
     if wanted:
         from tomosr.prepare.calibration import calibrated  # SciPy is slow to import
@@ -82,7 +87,7 @@ def open_scan(
     return Reading(scan, recording, settings, assumed, tally)
 
 
-def _follow(path: Path, given: Keys) -> tuple[Recording, Keys]:
+def _follow_descriptions(path: Path, given: Keys) -> tuple[Recording, Keys]:
     """Descriptions may amend each other; the nearest to the user wins."""
     for _ in range(_LONGEST_CHAIN):
         if not is_description(path):
@@ -110,7 +115,9 @@ def _merged(base: Keys, amendments: Keys) -> Keys:
     return {key: value for key, value in base.items() if key not in displaced} | amendments
 
 
-def _settle(recording: Recording, given: Keys, name: str) -> tuple[Stack, Keys, dict[str, str]]:
+def _resolve_keys(
+    recording: Recording, given: Keys, name: str
+) -> tuple[Stack, Keys, dict[str, str]]:
     """The frames with their axis upright, every key needed to use them, and what was assumed."""
     frames, keys = recording.frames, _merged(_trusted_keys(recording, given, name), given)
     assumed = {k: why for k, why in recording.assumed.items() if k not in given}
@@ -122,12 +129,12 @@ def _settle(recording: Recording, given: Keys, name: str) -> tuple[Stack, Keys, 
         keys.setdefault("white", "auto")  # the flats are absent with the rest
     doubtful = set(recording.doubtful)
     if "values" not in keys:
-        keys["values"] = scan_values.guess_values(frames, keys)
+        keys["values"] = guess_values(frames, keys)
         if keys["values"] != "counts":
             assumed["values"] = f"{keys['values']}, judging by the images"
             doubtful.add("values")
     elif "values" in given and not recording.absent:
-        scan_values.check_values(frames, keys["values"], name)
+        check_values(frames, keys["values"], name)
     circular = recording.geometry is None and "vectors" not in keys
     _require(keys, circular, frames, name)
     if circular:
@@ -140,7 +147,7 @@ def _settle(recording: Recording, given: Keys, name: str) -> tuple[Stack, Keys, 
         assumed = {key: text for key, text in defaults.items() if key not in keys} | assumed
     for key in sorted(doubtful & assumed.keys()):
         log.warning("%s: assuming %s = %s. Give %s to set it.", name, key, assumed[key], key)
-    keys |= scan_values.open_references(keys, frames)
+    keys |= open_references(keys, frames)
     if keys.get("axis") == "horizontal":
         frames = frames.transposed()
         keys |= {key: v.transposed() for key, v in keys.items() if isinstance(v, Stack)}
@@ -164,14 +171,14 @@ def _trusted_keys(recording: Recording, given: Keys, name: str) -> Keys:
 
 def _require(keys: Keys, circular: bool, frames: Stack, name: str) -> None:
     """Ask for everything that is missing at once."""
-    lacking = scan_geometry.lacking(keys) if circular else []
+    missing = missing_keys(keys) if circular else []
     if keys["values"] == "counts" and not keys.keys() & {"white", "flats"}:
-        lacking.append("white (the counts in air, or auto) or flats")
-    if lacking:
+        missing.append("white (the counts in air, or auto) or flats")
+    if missing:
         count, height, width = frames.shape
         raise InputError(
             f"{name} has {count} views of {height} x {width} pixels, but does not state "
-            f"{'; '.join(lacking)}. Give each in a description, or as scan.KEY=VALUE."
+            f"{'; '.join(missing)}. Give each in a description, or as scan.KEY=VALUE."
         )
     if "flats" in keys and keys.get("white", "auto") != "auto":
         raise InputError(f"{name} has both flats and white={keys['white']:g}. Keep one.")
@@ -182,10 +189,10 @@ def _require(keys: Keys, circular: bool, frames: Stack, name: str) -> None:
 
 def _geometry(recording: Recording, frames: Stack, keys: Keys, given: Keys, name: str) -> Geometry:
     if "vectors" in keys:
-        return scan_geometry.vector_geometry(frames, keys, given, name)
+        return vector_geometry(frames, keys, given, name)
     if recording.geometry is not None:
-        return scan_geometry.amended_geometry(recording.geometry, frames, given, name)
-    return scan_geometry.circular_geometry(frames, keys, name)
+        return amended_geometry(recording.geometry, frames, given, name)
+    return circular_geometry(frames, keys, name)
 
 
 def _cropped(scan: Scan, keys: Keys) -> Scan:

@@ -12,10 +12,10 @@ from tomosr.io.scans.description import Keys
 from tomosr.io.stacks.open import open_all
 from tomosr.io.stacks.stack import Stack
 from tomosr.io.text import to_number
+from tomosr.prepare.bad_pixels import BadPixelCounter
 from tomosr.prepare.cleaning import without_rings, without_spots
 from tomosr.prepare.flat_field import line_integrals
 from tomosr.prepare.lazy import spread
-from tomosr.prepare.mending import Tally
 from tomosr.support.errors import InputError
 
 log = logging.getLogger(__name__)
@@ -75,7 +75,7 @@ def open_references(keys: Keys, frames: Stack) -> Keys:
     return opened
 
 
-def cleaned_projections(frames: Stack, keys: Keys, tally: Tally) -> LazyProjections:
+def cleaned_projections(frames: Stack, keys: Keys, tally: BadPixelCounter) -> LazyProjections:
     projections = line_integrals(
         frames,
         values=keys["values"],

@@ -23,7 +23,7 @@ from tomosr.io.stacks.open import open_stack
 from tomosr.io.stacks.stack import Stack, unreadable
 from tomosr.io.text import MILLIMETRES
 from tomosr.io.versions import check_version, stamped_kind
-from tomosr.prepare.mending import Tally
+from tomosr.prepare.bad_pixels import BadPixelCounter
 from tomosr.support.errors import InputError
 
 _SLAB_VOXELS = 2**23
@@ -104,7 +104,9 @@ def _is_zarr(path: Path) -> bool:
 
 
 def _volume(slices: Stack, grid: Grid, name: str, labels: np.ndarray | None) -> Volume:
-    tally = Tally(name, slices.shape, "voxels that were NaN or infinite, by setting them to 0")
+    tally = BadPixelCounter(
+        name, slices.shape, "voxels that were NaN or infinite, by setting them to 0"
+    )
 
     def read(start: int, stop: int) -> np.ndarray:
         block = slices[start:stop]

@@ -48,7 +48,7 @@ class Kernels:
             Pencils(grid, length) if voxels is None else ListedPencils(grid, length, voxels)
         )
         self._options = tuple(map(np.float32, grid.voxel_size)), interpolate
-        self._cast, self._collect = module.cast, module.collect
+        self._forward, self._backward = module.project, module.back_project
         self._scratch_size = module.scratch_size
         self.geometry = geometry
         self._n_rows = geometry.n_rows if length == 1 else round_up(geometry.n_rows, LANES)
@@ -77,7 +77,7 @@ class Kernels:
             for span, image in zip(parts, images.numpy(), strict=True)
             for some in groups
         ]
-        self._run(self._cast, packed, jobs)
+        self._run(self._forward, packed, jobs)
         total = images[0] if len(parts) == 1 else images.sum(0)
         return total[..., : self.geometry.n_rows].permute(2, 0, 3, 1)
 
@@ -90,7 +90,7 @@ class Kernels:
             images[done : done + piece.shape[1], ..., :n_rows] = piece.permute(1, 3, 0, 2)
             done += piece.shape[1]
         parts = spans(len(self._pencils), LANES)
-        self._run(self._collect, packed, [(*span, images.numpy(), matrices) for span in parts])
+        self._run(self._backward, packed, [(*span, images.numpy(), matrices) for span in parts])
 
     def _run(self, sweep: Any, packed: Tensor, jobs: list[Any]) -> None:
         values, positions = packed.numpy(), self._pencils.positions

@@ -50,7 +50,7 @@ def scratch_size(n_columns: int, n_rows: int, n_channels: int, length: int) -> i
 
 
 @kernel
-def cast(
+def project(
     values: np.ndarray,  # (pencil, channel, z)
     positions: np.ndarray,  # (xyz, pencil)
     first: int,
@@ -78,11 +78,11 @@ def cast(
                 for channel in range(n_channels):
                     pencil = pointer(values, ((group + lane) * n_channels + channel) * length)
                     columns = pointer(detector, column * stride + channel * n_rows)
-                    _cast_pencil(pencil, length, entry, line, columns, width, stride)
+                    _project_pencil(pencil, length, entry, line, columns, width, stride)
 
 
 @kernel
-def collect(
+def back_project(
     values: np.ndarray,
     positions: np.ndarray,
     first: int,
@@ -93,7 +93,7 @@ def collect(
     interpolate: bool,
     scratch: np.ndarray,
 ) -> None:
-    """The transpose of `cast`: add to each pencil what lies in its shadow."""
+    """The transpose of `project`: add to each pencil what lies in its shadow."""
     n_views, n_columns, n_channels, n_rows = detector.shape
     length, stride, spacing = values.shape[2], n_channels * n_rows, n_rows + MARGIN
     sizes, table = (n_columns, n_rows, length), pointer(scratch, 0)
@@ -117,7 +117,7 @@ def collect(
                     continue
                 for channel in range(n_channels):
                     line = pointer(lines, channel * spacing)
-                    _collect_pencil(line, n_rows, entry, pointer(pencil, channel * length))
+                    _back_project_pencil(line, n_rows, entry, pointer(pencil, channel * length))
 
 
 @inlined
@@ -175,7 +175,7 @@ def _whole_vectors(index: Any, count: int) -> Any:
 
 
 @inlined
-def _cast_pencil(
+def _project_pencil(
     pencil: Any, length: int, entry: Any, line: Any, columns: Any, width: int, stride: int
 ) -> None:
     """Resample a pencil to rows, and add those to each column that it shades."""
@@ -215,7 +215,7 @@ def _blend(columns: Any, width: int, stride: int, entry: Any, line: Any) -> None
 
 
 @inlined
-def _collect_pencil(line: Any, n_rows: int, entry: Any, pencil: Any) -> None:
+def _back_project_pencil(line: Any, n_rows: int, entry: Any, pencil: Any) -> None:
     first, last = int(entry[_FIRST]), int(entry[_LAST])
     rule = entry[_ORIGIN], entry[_STEP], entry[_REACH], entry[_CAP]
     if entry[_STEP] < NEAR:

@@ -35,7 +35,7 @@ def scratch_size(n_columns: int, n_rows: int, n_channels: int, length: int) -> i
 
 
 @kernel
-def cast(
+def project(
     values: np.ndarray,
     positions: np.ndarray,
     first: int,
@@ -57,14 +57,14 @@ def cast(
                 _tabulate(table, matrix, positions, block, count, voxel, n_columns, interpolate)
                 voxels = pointer(values, channel * positions.shape[1] + block)
                 for group in range(0, count, LANES):
-                    _cast_group(pointer(table, group), load(voxels, group), sums)
+                    _project_group(pointer(table, group), load(voxels, group), sums)
             for column in range(n_columns):
                 detector[view, column, channel, 0] += total(load(sums, column * LANES))
                 store(sums, column * LANES, filled(0))
 
 
 @kernel
-def collect(
+def back_project(
     values: np.ndarray,
     positions: np.ndarray,
     first: int,
@@ -75,7 +75,7 @@ def collect(
     interpolate: bool,
     scratch: np.ndarray,
 ) -> None:
-    """The transpose of `cast`: add to each voxel what lies in its shadow."""
+    """The transpose of `project`: add to each voxel what lies in its shadow."""
     n_views, n_columns, n_channels, _ = detector.shape
     table = pointer(scratch, 0)
     for block in range(first, last, _BLOCK):
@@ -87,7 +87,7 @@ def collect(
                 row = pointer(detector, view * n_columns * n_channels + channel)
                 voxels = pointer(values, channel * positions.shape[1] + block)
                 for group in range(0, count, LANES):
-                    amount = _collect_group(pointer(table, group), row, n_channels)
+                    amount = _back_project_group(pointer(table, group), row, n_channels)
                     store(voxels, group, load(voxels, group) + amount)
 
 
@@ -137,7 +137,7 @@ def _look_up(entry: Any) -> Any:
 
 
 @inlined
-def _cast_group(entry: Any, values: Any, sums: Any) -> None:
+def _project_group(entry: Any, values: Any, sums: Any) -> None:
     shape, start, stop, distance = _look_up(entry)
     before, amount = covered(distance, shape), values * shape[3]
     for column in range(start, stop):
@@ -149,7 +149,7 @@ def _cast_group(entry: Any, values: Any, sums: Any) -> None:
 
 
 @inlined
-def _collect_group(entry: Any, row: Any, stride: int) -> Any:
+def _back_project_group(entry: Any, row: Any, stride: int) -> Any:
     shape, start, stop, distance = _look_up(entry)
     before, amount = covered(distance, shape), filled(0)
     for column in range(start, stop):

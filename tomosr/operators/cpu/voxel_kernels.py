@@ -30,11 +30,11 @@ def scratch_size(n_columns: int, n_rows: int, n_channels: int, length: int) -> i
     return (n_columns + n_rows) * LANES
 
 
-def cast(*arguments: Any) -> None:
+def project(*arguments: Any) -> None:
     _sweep(*arguments, True)
 
 
-def collect(*arguments: Any) -> None:
+def back_project(*arguments: Any) -> None:
     _sweep(*arguments, False)
 
 

@@ -8,7 +8,7 @@ from scipy import fft
 
 from tomosr.operators.projector import Projector
 from tomosr.prepare.lazy import batches
-from tomosr.recon.dart.voxels import Rays, Voxels
+from tomosr.recon.dart.voxels import MaskedVoxels, OrderedSubsets
 from tomosr.support.errors import InputError
 
 BANDS = 24  # of grey values, between which a threshold may fall
@@ -28,11 +28,11 @@ def midway(levels: np.ndarray) -> np.ndarray:
 
 def fitted_levels(shadows: np.ndarray, measured: np.ndarray) -> np.ndarray:
     """The levels, air's first, that bring the shadows nearest to `measured`."""
-    products = _products([*shadows, measured])
+    products = _gram_matrix([*shadows, measured])
     return np.append(0, np.linalg.lstsq(products[:-1, :-1], products[:-1, -1])[0])
 
 
-def _products(stacks: list[np.ndarray]) -> np.ndarray:
+def _gram_matrix(stacks: list[np.ndarray]) -> np.ndarray:
     """The inner product of each pair of stacks, weighted by the ramp filter.
 
     Unweighted, the distance sees little but mass, and a thin wall fits as well as a thicker, paler
@@ -59,9 +59,9 @@ def search_thresholds(
     edges = np.linspace(0, _brightest(volume), max(BANDS, 2 * materials) + 1)[1:-1]
     views = np.argsort(projector.geometry.angles % 180)[:: -(-len(measured) // SEARCH_VIEWS)]
     some = Projector(projector.geometry.select(views), projector.grid, projector.backend)
-    rays, bands = Rays(some, [slice(0, len(views))]), segmented(volume, edges)
-    shadows = [Voxels(rays, bands == band + 1).project() for band in range(len(edges))]
-    products = _products([*shadows, measured[views]])
+    rays, bands = OrderedSubsets(some, [slice(0, len(views))]), segmented(volume, edges)
+    shadows = [MaskedVoxels(rays, bands == band + 1).project() for band in range(len(edges))]
+    products = _gram_matrix([*shadows, measured[views]])
 
     def fit(cuts: list[int]) -> tuple[float, np.ndarray]:
         """The distance, less a constant, and the levels, with materials from these bands up."""
@@ -93,7 +93,7 @@ def _brightest(volume: np.ndarray) -> float:
     return float(edges[2:][np.searchsorted(mass, 0.99 * mass[-1])])
 
 
-def straightened(measured: np.ndarray, expected: np.ndarray) -> tuple[np.ndarray, float]:
+def linearised(measured: np.ndarray, expected: np.ndarray) -> tuple[np.ndarray, float]:
     """`measured` through the cubic that makes it proportional to `expected`, at its own scale.
 
     This absorbs beam hardening and an offset in air. The second result is the share of the squared

@@ -4,8 +4,8 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from tomosr.recon.dart.levels import fitted_levels, midway, segmented, straightened
-from tomosr.recon.dart.voxels import Rays, Voxels
+from tomosr.recon.dart.levels import fitted_levels, linearised, midway, segmented
+from tomosr.recon.dart.voxels import MaskedVoxels, OrderedSubsets
 
 RUN = 16
 LARGE_BEND = 0.03  # of the projections' standard deviation
@@ -19,7 +19,7 @@ class Segmentation:
 
     def __init__(
         self,
-        rays: Rays,
+        rays: OrderedSubsets,
         measured: np.ndarray,
         values: np.ndarray,
         thresholds: np.ndarray,
@@ -29,7 +29,7 @@ class Segmentation:
         self.values, self.levels = values, np.asarray(levels, np.float32)
         self.labels = segmented(values, thresholds)
         materials = range(1, len(levels))
-        self.shadows = np.stack([Voxels(rays, self.labels == k).project() for k in materials])
+        self.shadows = np.stack([MaskedVoxels(rays, self.labels == k).project() for k in materials])
         self.iterations, self.corrected = 0, False
 
     @property
@@ -54,7 +54,7 @@ class Segmentation:
         return self.error < (0.95 if bend > LARGE_BEND else 1.2) * corrected.error
 
     def correct(self) -> None:
-        self.target, self.corrected = straightened(self.measured, self.expected)[0], True
+        self.target, self.corrected = linearised(self.measured, self.expected)[0], True
 
     def fit_levels(self) -> None:
         """A fit that would put the levels out of order, as an unused one does, is passed over."""
@@ -76,12 +76,12 @@ class Segmentation:
     def improve(self, free: np.ndarray, steps: Iterable[int], smoothing: float) -> int:
         """One iteration. Returns how many labels changed."""
         values = self.levels[self.labels]
-        voxels = Voxels(self.rays, free)
+        voxels = MaskedVoxels(self.rays, free)
         values[free] = voxels.sirt(self.values[free], values[free], self.residual, steps)
         self.values = smoothed(values, smoothing)
         labels = segmented(self.values, midway(self.levels))
         changed = labels != self.labels
-        voxels, new, old = Voxels(self.rays, changed), labels[changed], self.labels[changed]
+        voxels, new, old = MaskedVoxels(self.rays, changed), labels[changed], self.labels[changed]
         self.shadows = self.shadows + np.stack(
             [voxels.project(1.0 * (new == k) - (old == k)) for k in range(1, len(self.levels))]
         )

@@ -17,10 +17,10 @@ from skimage.filters import threshold_multiotsu
 from tomosr.geometry import Grid, Scan, Volume
 from tomosr.operators.projector import Projector
 from tomosr.recon.base import Reconstruction
-from tomosr.recon.dart.levels import midway, search_thresholds, straightened
+from tomosr.recon.dart.levels import linearised, midway, search_thresholds
 from tomosr.recon.dart.loop import Segmentation, random_voxels, undecided
 from tomosr.recon.dart.report import assess
-from tomosr.recon.dart.voxels import Rays, Voxels, interleaved
+from tomosr.recon.dart.voxels import MaskedVoxels, OrderedSubsets, interleaved
 from tomosr.recon.extent import margins, rows_seeing
 from tomosr.support.errors import InputError, check_choice, check_whole
 from tomosr.support.memory import require
@@ -99,7 +99,7 @@ class DART(Reconstruction):
         scan = scan.loaded().select(order)
         if self.detector == "interpolate":
             scan = upsampled(scan, factor)
-        rays = Rays(Projector(scan.geometry, whole, self.backend, self.memory), subsets)
+        rays = OrderedSubsets(Projector(scan.geometry, whole, self.backend, self.memory), subsets)
         start = self._start(scan, rays)
         result = self._best_run(start, fineness) if self.iterations else start
         if not self.iterations and self.levels == "auto":
@@ -113,10 +113,10 @@ class DART(Reconstruction):
             grid, lambda a, b: grey[labels[a:b]], len(labels), labels, report, scan.name, origin
         )
 
-    def _start(self, scan: Scan, rays: Rays) -> Segmentation:
+    def _start(self, scan: Scan, rays: OrderedSubsets) -> Segmentation:
         """Thresholded SIRT. Given levels are counted from the lowest, which so becomes air."""
         shape, measured = rays.projector.grid.shape, np.asarray(scan.projections)
-        everything = Voxels(rays, np.ones(shape, bool))
+        everything = MaskedVoxels(rays, np.ones(shape, bool))
         levels = np.arange(self.n_materials) if self.levels == "auto" else np.array(self.levels)
         if levels[0] != 0:
             measured = measured - everything.project(levels[0])
@@ -138,7 +138,7 @@ class DART(Reconstruction):
     def _best_run(self, start: Segmentation, fineness: float) -> Segmentation:
         if self.correction != "auto":
             return self._run(start, fineness, correct=bool(self.correction))
-        if straightened(start.measured, start.expected)[1] < WORTH_CORRECTING:
+        if linearised(start.measured, start.expected)[1] < WORTH_CORRECTING:
             return self._run(start, fineness, correct=False)
         # Walls that the start has missed can pass for beam hardening. Only trying both tells.
         corrected = self._run(start, fineness, correct=True)

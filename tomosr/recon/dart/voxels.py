@@ -25,7 +25,7 @@ def interleaved(angles: np.ndarray, count: int) -> tuple[np.ndarray, list[slice]
 
 
 @dataclass(frozen=True, eq=False)
-class Rays:
+class OrderedSubsets:
     """A projector whose views come in `subsets`. Each SIRT step uses the next subset."""
 
     projector: Projector
@@ -44,10 +44,10 @@ class Rays:
         return torch.where(largest > 1e-3 * largest.max(), 1 / largest, 0).cpu().numpy()
 
 
-class Voxels:
+class MaskedVoxels:
     """The voxels where `mask` is true. Their values are vectors, ordered as `volume[mask]` is."""
 
-    def __init__(self, rays: Rays, mask: np.ndarray) -> None:
+    def __init__(self, rays: OrderedSubsets, mask: np.ndarray) -> None:
         self._rays, self._mask, projector = rays, mask, rays.projector
         self._count = np.count_nonzero(mask)
         # A GPU is quicker over the whole grid than the CPU over a part of it.

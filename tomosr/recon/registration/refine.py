@@ -18,14 +18,14 @@ log = logging.getLogger(__name__)
 
 SEARCH = 8  # overview voxels each way
 MARGIN = SEARCH + 4  # by which the overview's window must exceed the preview on every side
-MIN_MATCH, SURE_MATCH = 0.7, 0.9  # correlations
-MAX_TURN, MAX_STRETCH = np.radians(6), 0.1
+MIN_CORRELATION, SURE_CORRELATION = 0.7, 0.9  # correlations
+MAX_ROTATION, MAX_STRETCH = np.radians(6), 0.1
 MAX_POINTS = 12_000
 BROAD = 1.5  # voxels of smoothing, for the gain
 
 # The unknowns, each in overview voxels: the shift, the rotation and the stretch as they move the
 # region's rim, and the blur that the overview has and the preview lacks, as a variance.
-SHIFT, TURN, STRETCH, BLUR = slice(0, 3), slice(3, 6), 6, 7
+SHIFT, ROTATION, STRETCH, BLUR = slice(0, 3), slice(3, 6), 6, 7
 
 
 def register(preview: Volume, mask: np.ndarray, overview: Volume, beam: str | None) -> Placement:
@@ -49,7 +49,7 @@ def register(preview: Volume, mask: np.ndarray, overview: Volume, beam: str | No
     free &= match.significant(found)
     found = match.fit(np.where(free, found, 0), free)
     correlation = 1 - match.misfit(found)
-    if correlation < SURE_MATCH and not _is_convincing(match, found, preview.name):
+    if correlation < SURE_CORRELATION and not _is_convincing(match, found, preview.name):
         return replace(pair.placement(np.zeros(8)), match=correlation)
     placement = pair.placement(found)
     # A scan reconstructed too small has its attenuation packed into too little space.
@@ -68,10 +68,10 @@ def _is_convincing(match: "_Match", found: np.ndarray, name: str) -> bool:
         )
         return False
     score = 1 - match.misfit(found)
-    if score > MIN_MATCH / 2:
+    if score > MIN_CORRELATION / 2:
         score = max(score, structure)
     # The fewer features there are to compare, the better some place will match by chance.
-    needed = np.clip(np.tanh(7 / np.sqrt(match.cells(found))), MIN_MATCH, SURE_MATCH)
+    needed = np.clip(np.tanh(7 / np.sqrt(match.cells(found))), MIN_CORRELATION, SURE_CORRELATION)
     if score < needed:
         raise InputError(
             f"{name} does not match the overview within {SEARCH} voxels of its position: their "
@@ -92,7 +92,7 @@ class _Pair:
         self.axes = np.array([len(self.zoom) >= 8, True, True])
 
     def placement(self, unknowns: np.ndarray) -> Placement:
-        shift, turn = unknowns[SHIFT] * self.voxel, unknowns[TURN] / self.radius
+        shift, turn = unknowns[SHIFT] * self.voxel, unknowns[ROTATION] / self.radius
         stretch = 1 + unknowns[STRETCH] / self.radius
         return Placement(np.array(self.grid.center), shift, turn, stretch)
 
@@ -145,7 +145,7 @@ class _Match:
 
         if not free.any():
             return start
-        turn, stretch = np.multiply([MAX_TURN, MAX_STRETCH], self.pair.radius)
+        turn, stretch = np.multiply([MAX_ROTATION, MAX_STRETCH], self.pair.radius)
         high = np.array([*[SEARCH + 1] * 3, *[turn] * 3, stretch, 25])
         low = np.append(-high[:BLUR], -0.5)
         result = least_squares(

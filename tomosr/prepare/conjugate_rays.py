@@ -22,7 +22,7 @@ _MIN_RANGE = 165
 
 
 @dataclass(frozen=True)
-class Opposites:
+class ConjugateRays:
     """The views that have opposites, binned by `cell` (rows, columns), as (column, row, view).
 
     `angles` rise. `reach` is how far beyond their ends, in degrees, a view may be extrapolated.
@@ -39,7 +39,7 @@ class Opposites:
     blur: float = 0.0
 
     @classmethod
-    def of(cls, scan: Scan) -> "Opposites":
+    def of(cls, scan: Scan) -> "ConjugateRays":
         geometry = scan.geometry
         views, angles, step, reach = _choose_views(geometry, scan.name)
         _, height, width = geometry.shape
@@ -60,7 +60,7 @@ class Opposites:
         motion = len(self.images) / 2 * np.radians(2 * self.reach)
         return max(1.2, min(0.7 * motion, len(self.images) / 24))
 
-    def blurred(self, blur: float) -> "Opposites":
+    def blurred(self, blur: float) -> "ConjugateRays":
         down = 0.9 if self.images.shape[1] > 4 else 0
         images = gaussian_filter(self.images, (blur, down, 0), mode="nearest", truncate=3.5)
         return replace(self, images=images, blur=blur)
@@ -70,7 +70,7 @@ class Opposites:
         rows = (np.arange(self.images.shape[1]) + 0.5) * self.cell[0] - 0.5
         return rows - self.geometry.center_row
 
-    def trust(self) -> np.ndarray:
+    def row_weights(self) -> np.ndarray:
         """Each row's weight. Away from a cone's middle plane, opposite rays cross but diverge."""
         if self.geometry.beam != "cone" or self.geometry.is_2d:
             return np.ones(self.images.shape[1])

@@ -11,7 +11,7 @@ log = logging.getLogger(__name__)
 _BAD_PIXELS = "pixels that were dead, zero, below dark or NaN, from their neighbours"
 
 
-def mend(image: np.ndarray, bad: np.ndarray) -> None:
+def inpaint(image: np.ndarray, bad: np.ndarray) -> None:
     """Give each bad pixel the mean of the good ones around it, or else of those along its row."""
     rows, columns = np.nonzero(bad)
     image[rows, columns] = 0
@@ -28,7 +28,7 @@ def mend(image: np.ndarray, bad: np.ndarray) -> None:
         image[row, holes] = np.interp(holes, known, image[row, known])
 
 
-class Tally:
+class BadPixelCounter:
     """Counts each mended pixel once, however often it is read.
 
     It warns once: when everything expected has been read, or else when the scan is let go.
