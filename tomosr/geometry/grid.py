@@ -12,7 +12,21 @@ from tomosr.support.errors import InputError
 
 @dataclass(frozen=True, init=False)
 class Grid:
-    """`shape` voxels of `voxel_size` mm around `center`, each given as (z, y, x)."""
+    """A box of voxels. Every triple is ordered (z, y, x), as a volume's axes are.
+
+    Args:
+        shape: The number of voxels along each axis.
+        voxel_size: A voxel's edges in mm, as one number or three.
+        center: The middle of the box, in mm.
+
+    Example:
+        >>> from tomosr import Grid
+        >>> grid = Grid((2, 8, 8), voxel_size=0.5)
+        >>> grid.size.tolist(), grid.coordinates(0).tolist()
+        ([1.0, 4.0, 4.0], [-0.25, 0.25])
+        >>> grid.refined(2).shape
+        (4, 16, 16)
+    """
 
     shape: tuple[int, int, int]
     voxel_size: tuple[float, float, float]

@@ -16,12 +16,27 @@ _UP = np.array([0.0, 0.0, 1.0])
 
 @dataclass(frozen=True, eq=False)
 class Geometry:
-    """ASTRA's 12 numbers a view: source, detector centre, column step and row step, as (x, y, z).
+    """Where the source and the detector stand in each view of a scan.
 
-    A parallel beam has the direction toward its source in place of the source. A fan beam is a
-    stack of flat fans, one level with each row. With one row a scan is 2D, and z is ignored.
-    The rotation axis runs along z through `position`, which is (z, y, x). `angles` are degrees.
-    Build one with `circular` or `from_vectors`.
+    Build one with `circular` or `from_vectors`. With one row a scan is 2D, and z is ignored.
+
+    Attributes:
+        beam: "cone", "parallel", or "fan": a stack of flat fans, one level with each row.
+        vectors: ASTRA's (view, 12): source, detector centre, column step and row step, each as
+            (x, y, z) in mm. A parallel beam has the direction toward its source in place of the
+            source.
+        n_rows: The detector's height in pixels.
+        n_columns: The detector's width in pixels.
+        angles: Each view's angle in degrees, as (view,).
+        position: A point (z, y, x) in mm on the rotation axis, which runs along z.
+
+    Example:
+        >>> from tomosr import Geometry
+        >>> geometry = Geometry.circular(
+        ...     beam="parallel", angles=range(0, 180, 2), n_rows=4, n_columns=32, pixel=0.1
+        ... )
+        >>> geometry.shape, geometry.default_grid().shape
+        ((90, 4, 32), (4, 32, 32))
     """
 
     beam: str
@@ -48,7 +63,34 @@ class Geometry:
         tilt: float = 0.0,
         position: Sequence[float] = (0, 0, 0),
     ) -> "Geometry":
-        """A scan about a fixed axis, from the keys of a scan description (mm and degrees)."""
+        """A scan about a fixed axis. The arguments are the keys of a scan description.
+
+        Args:
+            beam: "cone", "fan" or "parallel".
+            angles: Each view's angle in degrees. At 0 the rays run along +y and columns along +x.
+            n_rows: The detector's height in pixels.
+            n_columns: The detector's width in pixels.
+            pixel: The pitch on the detector in mm, as one number or (row, column).
+            source_origin: From the source to the axis, in mm. A parallel beam needs none.
+            source_detector: From the source to the detector, in mm. A parallel beam needs none.
+            center: The column on which the axis falls, counted from 0; by default the middle.
+            center_row: The row on which the central ray falls; by default the middle.
+            roll: The detector's rotation about the central ray, in degrees.
+            tilt: The angle at which the central ray climbs along z, in degrees.
+            position: The point (z, y, x) in mm where the central ray meets the axis.
+
+        Returns:
+            The geometry, with one view for each angle.
+
+        Example:
+            >>> from tomosr import Geometry
+            >>> geometry = Geometry.circular(
+            ...     beam="cone", angles=range(360), n_rows=48, n_columns=64, pixel=0.2,
+            ...     source_origin=50, source_detector=200,
+            ... )
+            >>> geometry.shape, round(geometry.magnification, 3)
+            ((360, 48, 64), 4.0)
+        """
         check_choice("beam", beam, BEAMS)
         row_pitch, column_pitch = _pitches(pixel)
         degrees = np.array(angles, float).reshape(-1)
@@ -83,7 +125,26 @@ class Geometry:
         n_columns: int,
         position: Sequence[float] = (0, 0, 0),
     ) -> "Geometry":
-        """Any trajectory about the z axis; `position` then moves the whole of it."""
+        """A scan along any trajectory about the z axis, from ASTRA's vectors.
+
+        Args:
+            beam: "cone", "fan" or "parallel".
+            vectors: (view, 12): source, detector centre, column step and row step, each as
+                (x, y, z) in mm. For a parallel beam, the first is the direction toward the source.
+            n_rows: The detector's height in pixels.
+            n_columns: The detector's width in pixels.
+            position: A shift (z, y, x) in mm of the whole scan, axis included.
+
+        Returns:
+            The geometry, with `angles` taken from where the sources stand.
+
+        Example:
+            >>> from tomosr import Geometry
+            >>> view = [0, -50, 0, 0, 150, 0, 0.2, 0, 0, 0, 0, 0.2]
+            >>> geometry = Geometry.from_vectors(beam="cone", vectors=[view], n_rows=8, n_columns=8)
+            >>> geometry.source_origin, geometry.source_detector
+            (50.0, 200.0)
+        """
         vectors = np.array(vectors, float)
         _check_vectors(vectors)
         angles = np.degrees(np.unwrap(np.arctan2(vectors[:, 0], -vectors[:, 1])))

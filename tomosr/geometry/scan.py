@@ -51,7 +51,27 @@ class LazyProjections:
 
 @dataclass(frozen=True, eq=False)
 class Scan:
-    """`projections` are line integrals (view, row, column); `name` is for messages."""
+    """Line integrals, and the geometry that they were measured in.
+
+    Args:
+        geometry: Where the source and the detector stand in each view.
+        projections: -log(transmission), which has no unit, as (view, row, column). An array, or
+            the `LazyProjections` that `read_scan` gives.
+        name: What messages call the scan.
+
+    Raises:
+        InputError: If `projections` does not have the shape `geometry.shape`.
+
+    Example:
+        >>> import numpy as np
+        >>> from tomosr import Geometry, Scan
+        >>> geometry = Geometry.circular(
+        ...     beam="parallel", angles=range(0, 180, 2), n_rows=4, n_columns=32, pixel=0.1
+        ... )
+        >>> scan = Scan(geometry, np.zeros((90, 4, 32), np.float32))
+        >>> scan.select(views=slice(0, None, 3)).binned(2).projections.shape
+        (30, 2, 16)
+    """
 
     geometry: Geometry
     projections: np.ndarray | LazyProjections

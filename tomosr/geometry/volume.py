@@ -14,11 +14,26 @@ from tomosr.support.progress import progress
 
 @dataclass(frozen=True, eq=False)
 class Volume:
-    """Files, reconstructions and predictions all take this form.
+    """A volume that is read or computed a slab at a time.
 
-    `read(start, stop)` gives those slices as float32 (z, y, x), in any order of calls. `slab` is
-    how many to ask for at once. `labels` is a segmentation on the same grid, `report` holds
-    figures for the user, and `origin` is whatever determines the content, for cache keys.
+    Files, reconstructions and predictions all take this form. Values are attenuation in 1/mm,
+    or whatever a file holds.
+
+    Attributes:
+        grid: Where the voxels lie.
+        read: `read(start, stop)` gives those slices as float32 (z, y, x), in any order of calls.
+        slab: How many slices to ask `read` for at once.
+        labels: A segmentation (z, y, x) on the same grid, if there is one.
+        report: Figures for the user, such as DART's grey levels.
+        name: What messages call the volume.
+        origin: Whatever determines the content, for cache keys.
+
+    Example:
+        >>> import numpy as np
+        >>> from tomosr.geometry import Grid, Volume
+        >>> volume = Volume.from_array(np.ones((4, 8, 8)), Grid((4, 8, 8), 0.5))
+        >>> volume.read(0, 2).shape, volume.load().shape
+        ((2, 8, 8), (4, 8, 8))
     """
 
     grid: Grid
@@ -31,6 +46,7 @@ class Volume:
 
     @classmethod
     def from_array(cls, array: np.ndarray, grid: Grid, **details: Any) -> "Volume":
+        """An `array` (z, y, x) that fills `grid`. `details` are `labels`, `report` or `name`."""
         if array.shape != grid.shape:
             raise ValueError(f"an array of shape {array.shape} does not fill {grid}")
 
@@ -49,6 +65,7 @@ class Volume:
         return [(start, min(start + self.slab, depth)) for start in range(0, depth, self.slab)]
 
     def load(self) -> np.ndarray:
+        """The whole volume in memory, as float32 (z, y, x)."""
         if self.slab >= self.grid.shape[0]:
             return self.read(0, self.grid.shape[0])
         array = np.empty(self.grid.shape, np.float32)

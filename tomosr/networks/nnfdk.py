@@ -12,10 +12,23 @@ TARGET_LIMITS = (0.25, 0.75)  # where the output sigmoid is nearly straight
 
 
 class NNFDK(nn.Module):
-    """From a voxel's features (feature, ...) to its value (...).
+    """The perceptron of NN-FDK, from a voxel's features (feature, ...) to its value (...).
 
     Feature j is the voxel's value in FDK with the filter `basis[j]`. FDK is linear in its filter,
     so `combine` of the FDK volumes with `filters()` is the same network, for a whole volume.
+
+    Args:
+        n_columns: The detector's width in pixels. Each filter has `2 * n_columns + 1` taps.
+        hidden: The number of hidden nodes, each of which is one learned filter.
+
+    Example:
+        >>> import torch
+        >>> from tomosr import NNFDK
+        >>> network = NNFDK(n_columns=32, hidden=4)
+        >>> network(torch.rand(len(network.basis), 100)).shape
+        torch.Size([100])
+        >>> network.filters().shape
+        torch.Size([4, 65])
     """
 
     basis: Tensor

@@ -17,14 +17,32 @@ BEND_RATE = 4  # lets the output curve bend fully within a few hundred of Adam's
 
 
 class SubPixel(Network):
-    """(batch, in_channels, z, y, x) to (batch, out_channels, z, y, x), `scale` times as fine.
+    """A 3D super-resolution network that convolves on the coarse grid only.
 
-    Nothing is padded: the result lacks `margin` input voxels at each end of each axis. A `flat`
-    network treats each slice alone. Untrained, it is cubic interpolation of the first channels.
+    It takes (batch, in_channels, z, y, x) to (batch, out_channels, z, y, x), `scale` times as fine.
+    Nothing is padded: the result lacks `margin` input voxels at each end of each axis. Untrained,
+    it is cubic interpolation of the first channels.
 
     The result is then flattened beyond two knees, which the network places near the least and the
     greatest neighbouring value of the last channels. So the convolutions need only place an edge,
     and not also draw the plateau on each side, whatever the two materials' grey levels are.
+
+    Args:
+        in_channels: The input's channels.
+        out_channels: The output's channels; at most `in_channels`.
+        scale: Fine voxels for each coarse one, as (z, y, x).
+        flat: Whether to treat each slice alone, with no margin along z.
+        width: The channels of each hidden layer.
+        depth: The number of residual layers. The margin is `depth + 1` coarse voxels.
+
+    Example:
+        >>> import torch
+        >>> from tomosr import SubPixel
+        >>> network = SubPixel(scale=(2, 2, 2), width=4, depth=1)
+        >>> network.margin
+        (2, 2, 2)
+        >>> network(torch.rand(1, 1, 8, 10, 10)).shape
+        torch.Size([1, 1, 8, 12, 12])
     """
 
     suits_bfloat16 = True

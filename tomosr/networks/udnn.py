@@ -11,11 +11,24 @@ from tomosr.support.errors import InputError
 
 
 class UDNN(Network):
-    """(batch, in_channels, views, columns) to (batch, out_channels, views - 1, columns).
+    """The network of Bellos et al., which predicts the views between a sinogram's views.
 
-    Convolutions with ReLU between them, one for each of `widths` and one for the output. Kernels
-    are (views, columns). The first has an even height, which gives one output row for each gap;
-    output channel c holds the gap's view c + 1. The defaults are the paper's plain UDNN.
+    It takes (batch, in_channels, views, columns) to (batch, out_channels, views - 1, columns): a
+    row for each gap. It is a chain of convolutions with ReLU between them. The defaults are the
+    paper's plain UDNN.
+
+    Args:
+        in_channels: The input's channels.
+        out_channels: The new views in each gap. Channel c holds the gap's view c + 1.
+        widths: The channels of each hidden layer.
+        first_kernel: The first kernel's size, as (an even number of views, odd columns).
+        kernel: The other kernels' size, as (views, columns), both odd.
+
+    Example:
+        >>> import torch
+        >>> from tomosr import UDNN
+        >>> UDNN(out_channels=3, widths=(8, 4))(torch.rand(1, 1, 20, 32)).shape
+        torch.Size([1, 3, 19, 32])
     """
 
     suits_bfloat16 = True

@@ -12,9 +12,21 @@ from tomosr.networks.checks import check_counts, check_images
 
 
 class UNet(Network):
-    """(batch, in_channels, height, width) to (batch, out_channels, height, width).
+    """A U-net of five levels, with batch normalisation.
 
-    Five levels of 1, 2, 4, 8 and 8 times `width` channels, with batch normalisation.
+    It takes (batch, in_channels, height, width) to (batch, out_channels, height, width), for
+    images of any size.
+
+    Args:
+        in_channels: The input's channels, such as the neighbouring slices of a slab.
+        out_channels: The output's channels.
+        width: The first level's channels. The levels have 1, 2, 4, 8 and 8 times as many.
+
+    Example:
+        >>> import torch
+        >>> from tomosr import UNet
+        >>> UNet(in_channels=3, width=4)(torch.rand(2, 3, 30, 40)).shape
+        torch.Size([2, 1, 30, 40])
     """
 
     reach = 107

@@ -40,14 +40,33 @@ _VIEW_COPIES = 6  # of a batch of views, between reading it and projecting it ba
 
 
 class FDK(nn.Module):
-    """Volumes (..., z, y, x) in 1/mm from line integrals (..., view, row, column).
+    """Filtered back projection as a differentiable layer: FDK for a cone beam, else FBP.
 
-    For fan and parallel beams this is FBP. `filter` is a name, or the spatial taps that replace
-    the ramp, in pixel units (see `filter_taps`); an `nn.Parameter` is learned. A bank of taps
-    (F, taps) gives (..., F, z, y, x). Gradients reach the projections and the taps.
+    It takes line integrals (..., view, row, column) to volumes (..., z, y, x) in 1/mm, and is
+    linear in them. Gradients reach the projections and the filter's taps.
 
-    Rows that do not end in air are continued as if the sample reached `overhang` detector widths
-    beyond each end (one number, or two); 0 pads with zeros. Volumes are linear in the projections.
+    Args:
+        geometry: The views and the detector of the projections.
+        grid: The voxels to reconstruct.
+        filter: A name that `filter_taps` knows, or an odd number of spatial taps in pixel units,
+            which replace the ramp. An `nn.Parameter` is learned. A bank of taps (F, taps) gives
+            volumes (..., F, z, y, x).
+        backend: "cpu", "astra" for an NVIDIA GPU, or "auto" for ASTRA wherever it can run.
+        memory: The most to use, as bytes or a size such as "4GB"; by default half of what is free.
+        overhang: Rows that do not end in air are continued as if the sample reached this many
+            detector widths beyond each end (one number, or two); 0 pads with zeros.
+
+    Example:
+        >>> import torch
+        >>> from tomosr import FDK, Geometry, Grid, Projector
+        >>> geometry = Geometry.circular(
+        ...     beam="parallel", angles=range(0, 180, 2), n_rows=1, n_columns=32, pixel=0.1
+        ... )
+        >>> grid = Grid((1, 20, 20), 0.1)
+        >>> projections = Projector(geometry, grid)(torch.ones(grid.shape))
+        >>> volume = FDK(geometry, grid, filter="hann")(projections)
+        >>> round(volume[0, 10, 10].item(), 1)
+        1.0
     """
 
     def __init__(
@@ -78,6 +97,7 @@ class FDK(nn.Module):
         warn_of_short_arc(geometry)
 
     def forward(self, projections: Tensor) -> Tensor:
+        """Volumes (..., [F,] z, y, x) in 1/mm from `projections` (..., view, row, column)."""
         stacks, batch = as_batch(projections, self.geometry.shape, "stack of projections")
         needed = 8 * len(stacks) * self._n_filters * self.grid.n_voxels
         require(needed, self._memory, "This FDK", "reconstruct slab by slab with FDK.slab")

@@ -23,7 +23,20 @@ FILTERS = (*_WINDOWS, "shepp-logan")
 
 
 def filter_taps(name: str, reach: int) -> Tensor:
-    """A named filter's 2 * reach + 1 spatial taps, in pixel units: the ramp's middle one is 1/4."""
+    """The spatial taps of a named reconstruction filter, as `FDK` takes them.
+
+    Args:
+        name: "ram-lak", "shepp-logan", "cosine", "hamming", "hann" or "blackman".
+        reach: How many pixels the filter extends on each side of its middle tap.
+
+    Returns:
+        A float32 tensor (2 * reach + 1,) in pixel units, in which the ramp's middle tap is 1/4.
+
+    Example:
+        >>> from tomosr import filter_taps
+        >>> filter_taps("ram-lak", 1)
+        tensor([-0.1013,  0.2500, -0.1013])
+    """
     check_choice("recon.filter", name, FILTERS)
     offsets = np.arange(-reach, reach + 1.0)
     if name == "shepp-logan":

@@ -29,11 +29,31 @@ BATCH_BYTES = 16e6  # of views handled at once; larger buffers are slow to alloc
 
 
 class Projector(nn.Module):
-    """Line integrals (..., view, row, column) of volumes (..., z, y, x) in 1/mm.
+    """Forward projection as a differentiable layer.
 
+    It takes volumes (..., z, y, x) in 1/mm to line integrals (..., view, row, column).
     `project.T(projections)` is the transpose, and each is the other's backward pass. On the CPU
     the transpose is exact, and a pixel is the mean over its area for any size of voxel. Results
     have the input's device and type, but are computed in float32.
+
+    Args:
+        geometry: The views and the detector to project onto.
+        grid: The voxels of the volumes.
+        backend: "cpu", "astra" for an NVIDIA GPU, or "auto" for ASTRA wherever it can run.
+        memory: The most to use, as bytes or a size such as "4GB"; by default half of what is free.
+
+    Example:
+        >>> import torch
+        >>> from tomosr import Geometry, Grid, Projector
+        >>> geometry = Geometry.circular(
+        ...     beam="parallel", angles=range(0, 180, 2), n_rows=1, n_columns=32, pixel=0.1
+        ... )
+        >>> project = Projector(geometry, Grid((1, 20, 20), 0.1))
+        >>> projections = project(torch.ones(1, 20, 20))
+        >>> round(projections[0, 0, 16].item(), 2)  # 2 mm of matter at 1/mm
+        2.0
+        >>> project.T(projections).shape
+        torch.Size([1, 20, 20])
     """
 
     def __init__(
@@ -47,12 +67,14 @@ class Projector(nn.Module):
         self._voxels: np.ndarray | None = None
 
     def forward(self, volume: Tensor) -> Tensor:
+        """Line integrals (..., view, row, column) of `volume` (..., z, y, x), in 1/mm."""
         volumes, batch = as_batch(volume, self._shape, "volume")
         project, transpose, device = self._pair(volumes)
         result = LinearMap.apply(volumes, project, transpose, device)
         return result.reshape(*batch, *self.geometry.shape)
 
     def T(self, projections: Tensor) -> Tensor:
+        """The unfiltered back projection (..., z, y, x) of (..., view, row, column)."""
         stacks, batch = as_batch(projections, self.geometry.shape, "stack of projections")
         project, transpose, device = self._pair(stacks)
         return LinearMap.apply(stacks, transpose, project, device).reshape(*batch, *self._shape)

@@ -8,7 +8,18 @@ from typing import Any
 
 
 class InputError(ValueError):
-    """Bad input. The message names the file or key, and the cure; commands print it alone."""
+    """Bad input: a file, a key or an argument. It is a `ValueError`.
+
+    The message names the file or key, and the cure. Commands print it without a traceback.
+
+    Example:
+        >>> from tomosr import Grid, InputError
+        >>> try:
+        ...     Grid((8, 8, 8), voxel_size=-1)
+        ... except InputError as error:
+        ...     print(error)
+        grid.voxel=-1 must be above 0, in mm.
+    """
 
 
 class Diverged(InputError):

@@ -41,10 +41,31 @@ class Reading:
 
 
 def read_scan(path: str | os.PathLike, **keys: Any) -> Scan:
-    """The scan at `path`, amended by description `keys`. Projections are read when indexed.
+    """Open a scan as line integrals with their geometry. Projections are read when indexed.
 
-    `path` is a scanner's folder or header, an NXtomo or Data Exchange file, a scan file that
-    tomosr wrote, a description, or images that `keys` describe.
+    Args:
+        path: A scanner's folder or header, an NXtomo or Data Exchange file, a scan file that
+            tomosr wrote, a YAML description, or images that `keys` describe.
+        **keys: Description keys, which add to or override what the files state, such as
+            `center="auto"` or `bin=2`. Lengths are in mm and angles in degrees.
+            docs/descriptions.md lists them all.
+
+    Returns:
+        The scan, whose `projections` index like a float32 array (view, row, column).
+
+    Raises:
+        InputError: If a file is missing or damaged, or a needed key is stated nowhere.
+
+    Example:
+        >>> import numpy as np
+        >>> from tomosr import read_scan
+        >>> np.save("counts.npy", np.full((90, 4, 32), 500, np.uint16))
+        >>> angles = {"start": 0, "step": 2}
+        >>> scan = read_scan("counts.npy", beam="parallel", pixel=0.1, angles=angles, white=1000)
+        >>> scan.projections.shape
+        (90, 4, 32)
+        >>> round(float(scan.projections[0, 0, 0]), 3)  # -log(500 / 1000)
+        0.693
     """
     return open_scan(path, keys).scan
 

@@ -37,10 +37,30 @@ def read_volume(
     *,
     default_voxel: float | None = None,
 ) -> Volume:
-    """The volume at `path`: HDF5, TIFF, a folder of slices, .npy, or a volume description.
+    """Open a reconstructed volume. Slices are read when asked for.
 
-    `voxel` and `center` (z, y, x; mm) override the file's. If the voxel size is not known,
-    `default_voxel` serves; without one it is asked for.
+    Args:
+        path: HDF5, TIFF, a folder of slices, .npy, OME-Zarr that tomosr wrote, or a YAML
+            description of a volume.
+        voxel: The voxel size in mm, as one number or (z, y, x). It overrides the file's.
+        center: The volume's centre in mm, as (z, y, x). It overrides the file's.
+        default_voxel: The voxel size in mm to use if neither `voxel` nor the file gives one.
+
+    Returns:
+        The volume. `load()` gives all of it as float32 (z, y, x), and `read(start, stop)` a slab.
+
+    Raises:
+        InputError: If the file is missing or damaged, or the voxel size is unknown.
+
+    Example:
+        >>> import numpy as np
+        >>> from tomosr import read_volume
+        >>> np.save("slices.npy", np.ones((4, 8, 8), np.float32))
+        >>> volume = read_volume("slices.npy", voxel=0.02)
+        >>> volume.grid.voxel_size
+        (0.02, 0.02, 0.02)
+        >>> volume.read(1, 3).shape
+        (2, 8, 8)
     """
     name, source = os.fspath(path), locate(path)
     keys = checked({"voxel": voxel, "position": center}, kind="volume")

@@ -13,11 +13,23 @@ from tomosr.networks.msd.portable import TorchMSD
 
 
 class MSD(Network):
-    """(batch, in_channels, height, width) to (batch, out_channels, height, width).
+    """The mixed-scale dense network of Pelt and Sethian.
 
+    It takes (batch, in_channels, height, width) to (batch, out_channels, height, width).
     Layer i makes one channel from the input and all earlier layers: a 3x3 convolution with
     dilation 1 + i % 10 and mirrored borders, then ReLU. The output is a 1x1 convolution of all
     channels, which starts at zero. The network computes in its own precision, even under autocast.
+
+    Args:
+        in_channels: The input's channels, such as the neighbouring slices of a slab.
+        out_channels: The output's channels.
+        depth: The number of layers.
+
+    Example:
+        >>> import torch
+        >>> from tomosr import MSD
+        >>> MSD(in_channels=3, depth=5)(torch.rand(2, 3, 16, 24)).shape
+        torch.Size([2, 1, 16, 24])
     """
 
     reads: Tensor
