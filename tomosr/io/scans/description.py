@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import yaml
 
+from tomosr.geometry.rays import BEAMS
 from tomosr.io import limits
 from tomosr.io.paths import locate
 from tomosr.io.text import excerpt, read_text, to_number
@@ -251,7 +252,7 @@ SCAN_KEYS: dict[str, Callable[[str, Any], Any]] = {
     "white": _white,
     "flats": _Name,
     "darks": _darks,
-    "beam": _choice("cone", "fan", "parallel"),
+    "beam": _choice(*BEAMS),
     "source_origin": _positive,
     "source_detector": _positive,
     "pixel": _sizes(2, "[row pitch, column pitch]"),

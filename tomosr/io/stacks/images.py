@@ -14,6 +14,7 @@ from tomosr.io.stacks.stack import (
     as_frames,
     on_threads,
     raw_stack,
+    read_errors,
     read_raw_rows,
     unreadable,
 )
@@ -66,11 +67,9 @@ def files_stack(paths: Sequence[Path], name: str, places: np.ndarray | None = No
 def file_stack(path: Path, sinogram: bool) -> Stack:
     """The pages of a TIFF. A single image is a sinogram if `sinogram`, else one frame."""
     if is_tiff(path):
-        try:
+        with read_errors(path):
             if (stack := _pages_stack(path.absolute())) is not None:
                 return stack
-        except Exception as error:
-            raise unreadable(path, error) from None
     image = _Image(path).read()
     frames = image.reshape(as_frames(image.shape, path, sinogram))
     return Stack(
@@ -83,10 +82,8 @@ def file_stack(path: Path, sinogram: bool) -> Stack:
 
 
 def page_count(path: Path) -> int:
-    try:
+    with read_errors(path):
         return len(_pages_stack(path) or [0]) if is_tiff(path) else 1
-    except Exception as error:
-        raise unreadable(path, error) from None
 
 
 def _pages_stack(path: Path) -> Stack | None:
@@ -118,10 +115,8 @@ def _pages_stack(path: Path) -> Stack | None:
                     _check_size(f"{path}, page {frames[i] + 1},", page.shaped[2:4], frame)
                     result[i] = _page_rows(page, rows)
 
-        try:
+        with read_errors(path):
             on_threads(fill, range(len(shares)))
-        except Exception as error:
-            raise unreadable(path, error) from None
         return result
 
     return Stack((count, *frame), read, files_fingerprint([path]), name=str(path), stored=stored)
@@ -144,13 +139,11 @@ class _Image:
         self._layout: tuple[int, int, np.dtype] | None = None
 
     def read(self, rows: slice | None = None) -> np.ndarray:
-        try:
+        with read_errors(self.path):
             if self._layout and rows:
                 with self.path.open("rb") as file:
                     return read_raw_rows(file, *self._layout, rows)
             return self._read_tiff(rows) if is_tiff(self.path) else self._read_picture(rows)
-        except Exception as error:  # each decoder has errors of its own
-            raise unreadable(self.path, error) from None
 
     def _read_tiff(self, rows: slice | None) -> np.ndarray:
         with tifffile.TiffFile(self.path) as tiff:

@@ -11,7 +11,7 @@ import numpy as np
 
 from tomosr.io import limits
 from tomosr.io.paths import files_fingerprint
-from tomosr.io.stacks.stack import Stack, as_frames, raw_stack, unreadable
+from tomosr.io.stacks.stack import Stack, as_frames, raw_stack, read_errors
 from tomosr.prepare.lazy import once
 from tomosr.support.errors import InputError, suggestion
 from tomosr.support.memory import budget, size_text
@@ -55,15 +55,13 @@ def load_numbers(path: Path, member: str | None) -> np.ndarray:
 
 @contextmanager
 def _opened(path: Path, member: str | None) -> Iterator[IO[bytes]]:
-    try:
+    with read_errors(path):
         if path.suffix.lower() == ".npz":
             with zipfile.ZipFile(path) as archive, archive.open(_entry(archive, member)) as file:
                 yield file
         else:
             with path.open("rb") as file:
                 yield file
-    except Exception as error:  # a damaged header or archive fails in many ways
-        raise unreadable(path, error) from None
 
 
 def _entry(archive: zipfile.ZipFile, member: str | None) -> str:

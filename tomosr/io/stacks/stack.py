@@ -1,8 +1,9 @@
 """Frames on disk, whatever file holds them."""
 
 import os
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
@@ -129,6 +130,15 @@ def unreadable(path: object, error: Exception) -> InputError:
         return InputError(f"Cannot read {path}: {os.strerror(error.errno or 0)}.")
     cause = str(error).partition("\n")[0][:150] or type(error).__name__
     return InputError(f"{path} is truncated or damaged ({cause}). Copy it again.")
+
+
+@contextmanager
+def read_errors(path: object) -> Iterator[None]:
+    """Turn any failure into a message that names the file: each decoder has errors of its own."""
+    try:
+        yield
+    except Exception as error:
+        raise unreadable(path, error) from None
 
 
 def on_threads(work: Callable[[int], None], items: Iterable[int]) -> None:

@@ -20,7 +20,7 @@ from tomosr.io.scans.series import find_series
 from tomosr.io.stacks import hdf5
 from tomosr.io.stacks.images import is_tiff
 from tomosr.io.stacks.open import open_stack
-from tomosr.io.stacks.stack import Stack, unreadable
+from tomosr.io.stacks.stack import Stack, read_errors
 from tomosr.io.text import MILLIMETRES
 from tomosr.io.versions import check_version, stamped_kind
 from tomosr.prepare.bad_pixels import BadPixelCounter
@@ -172,11 +172,8 @@ def _stored_keys(path: Path, strict: bool = True) -> tuple[Path, Keys]:
 
 
 def _tiff_keys(path: Path, strict: bool) -> Keys:
-    try:
-        with tifffile.TiffFile(path) as tiff:
-            imagej, per_unit = tiff.imagej_metadata or {}, tiff.pages.first.resolution
-    except Exception as error:
-        raise unreadable(path, error) from None
+    with read_errors(path), tifffile.TiffFile(path) as tiff:
+        imagej, per_unit = tiff.imagej_metadata or {}, tiff.pages.first.resolution
     info = None
     with suppress(TypeError, ValueError, RecursionError):
         info = json.loads(imagej.get("Info", ""))

@@ -13,6 +13,7 @@ from tomosr.networks.msd.kernels import MARGIN, SLOTS, backward_steps, forward_s
 from tomosr.networks.msd.layout import BLOCK, MAX_DILATION, TAPS, mirrored
 from tomosr.networks.msd.lockstep import in_lockstep
 from tomosr.networks.msd.matmul import LANES, aligned_empty
+from tomosr.operators.cpu.pencils import round_up
 from tomosr.operators.threads import thread_map
 
 PIXELS_A_THREAD = 2048  # with fewer, threads mostly wait for each other
@@ -53,7 +54,7 @@ class _Layers:
 
     def __init__(self, size: torch.Size, weight: Tensor, bias: Tensor, head: Tensor) -> None:
         self.height, self.width = size
-        self.pitch = -(-self.width // LANES) * LANES
+        self.pitch = round_up(self.width, LANES)
         self.weight, self.bias, self.head = (
             each.detach().contiguous().numpy() for each in (weight, bias, head)
         )
