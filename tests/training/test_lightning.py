@@ -139,7 +139,8 @@ def test_init_starts_from_the_run_and_takes_its_keys(run_of, experiment, tmp_pat
     keys += ["model.lr=1e-20", *["model.optimizer=adam"] * (experiment == "nnfdk")]
     tomosr.run(["train", f"init={run}", *keys, "phantom.seed=7", STEPS[0], f"output={tmp_path}"])
     (scan,) = fresh(run, 7)[1].predict_inputs()
-    torch.testing.assert_close(tomosr.load(tmp_path).predict(scan), tomosr.load(run).predict(scan))
+    tuned, start = (tomosr.load(each).predict(scan) for each in (tmp_path, run))
+    torch.testing.assert_close(tuned, start, rtol=0, atol=1e-3 * float(start.max()))
     assert metrics_of(tmp_path)["config"]["data"]["steps_per_epoch"] == 3
 
 

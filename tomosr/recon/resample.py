@@ -13,8 +13,6 @@ from tomosr.geometry import Grid, Volume
 SUPPORT = 8  # voxels, beyond which the cubic spline's weights are below 1e-4
 TOLERANCE = 1e-3  # voxels by which grids that count as aligned may differ
 
-subdivided = Grid.subdivided
-
 
 def resample(array: np.ndarray, source: Grid, target: Grid) -> np.ndarray:
     """Cell-centred cubic spline interpolation; voxels larger than the source's get its mean.

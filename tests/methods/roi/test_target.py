@@ -9,7 +9,7 @@ from tomosr.io.scans.read import read_scan
 from tomosr.methods.roi.overview import Overview
 from tomosr.methods.roi.target import reconstruct_zoom, zoom_factors
 from tomosr.recon.fdk import FDKReconstruction
-from tomosr.recon.resample import repeated, resample, subdivided
+from tomosr.recon.resample import repeated, resample
 from tomosr.simulate.scanner import photon_noise
 from tomosr.support.errors import InputError
 
@@ -23,7 +23,7 @@ def reconstructed(whole, zoom, register=True):
     factors = zoom_factors(whole.grid, [zoom], None)
     zoomed = reconstruct_zoom(whole, zoom, factors, register)
     region = zoomed.region
-    grid = subdivided(whole.grid.box(region.start, region.stop), factors)
+    grid = whole.grid.box(region.start, region.stop).subdivided(factors)
     thin = Grid(grid.shape, (1e-6, *grid.voxel_size[1:]), grid.center)
     truth = FOAM.truth(thin if whole.grid.shape[0] == 1 else grid).load()
     cubic = resample(whole.window((0, 0, 0), whole.grid.shape).load(), whole.grid, grid)

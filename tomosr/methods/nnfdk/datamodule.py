@@ -61,7 +61,7 @@ class VoxelDataModule(PairDataModule):
         >>> from tomosr.simulate.phantoms.fourshape import Fourshape
         >>> data = VoxelDataModule(voxels=100, phantom=Fourshape(size=16, views=12))
         >>> next(iter(data.train_dataloader()))["input"].shape
-        torch.Size([6, 100])
+        torch.Size([7, 100])
     """
 
     def __init__(

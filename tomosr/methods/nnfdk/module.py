@@ -48,7 +48,7 @@ class NNFDKModule(PairModule):
         >>> from tomosr.simulate.phantoms.fourshape import Fourshape
         >>> model = NNFDKModule(starts=1)
         >>> data = VoxelDataModule(voxels=500, phantom=Fourshape(size=16, views=12))
-        >>> trainer = Trainer(max_steps=2, enable_progress_bar=False)
+        >>> trainer = Trainer(max_steps=2, enable_progress_bar=False, enable_model_summary=False)
         >>> trainer.fit(model, data)
         >>> trainer.predict(model, data)[0].shape
         torch.Size([16, 16, 16])

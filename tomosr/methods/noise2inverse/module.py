@@ -40,7 +40,7 @@ class Noise2InverseModule(SlabModule):
         >>> from tomosr.simulate.phantoms.noisy_foam import NoisyFoam
         >>> model = Noise2InverseModule(depth=2)
         >>> data = Noise2InverseDataModule(phantom=NoisyFoam(size=16, views=24))
-        >>> trainer = Trainer(max_steps=2, enable_progress_bar=False)
+        >>> trainer = Trainer(max_steps=2, enable_progress_bar=False, enable_model_summary=False)
         >>> trainer.fit(model, data)
         >>> trainer.predict(model, data)[0].shape
         torch.Size([16, 16, 16])

@@ -29,7 +29,7 @@ class PostprocessModule(PairModule, SlabModule):
         >>> from tomosr.simulate.phantoms.fourshape import Fourshape
         >>> model = PostprocessModule(depth=2)
         >>> data = PostprocessDataModule(phantom=Fourshape(size=16, views=12))
-        >>> trainer = Trainer(max_steps=2, enable_progress_bar=False)
+        >>> trainer = Trainer(max_steps=2, enable_progress_bar=False, enable_model_summary=False)
         >>> trainer.fit(model, data)
         >>> trainer.predict(model, data)[0].shape
         torch.Size([16, 16, 16])

@@ -62,7 +62,7 @@ class SlabDataModule(BaseDataModule):
         >>> from tomosr.simulate.phantoms.foam import Foam
         >>> data = SlabDataModule(phantom=Foam(size=32, zoom=2))
         >>> next(iter(data.train_dataloader()))["input"].shape
-        torch.Size([1, 2, 16, 16, 16])
+        torch.Size([1, 2, 15, 19, 19])
     """
 
     info: ROIInfo

@@ -19,7 +19,7 @@ from tomosr.metrics.resolution import resolution
 from tomosr.networks.base import trait
 from tomosr.networks.subpixel import SubPixel, trimmed
 from tomosr.recon.base import Reconstruction
-from tomosr.recon.resample import covering, repeated_volume, resampled, subdivided
+from tomosr.recon.resample import covering, repeated_volume, resampled
 from tomosr.support.errors import InputError
 from tomosr.training.comparison import Comparison
 from tomosr.training.datamodule import Batch
@@ -47,7 +47,7 @@ class ROIModule(SlabModule):
         >>> from tomosr.simulate.phantoms.foam import Foam
         >>> model = ROIModule(width=8)
         >>> data = SlabDataModule(phantom=Foam(size=32, zoom=2))
-        >>> trainer = Trainer(max_steps=2, enable_progress_bar=False)
+        >>> trainer = Trainer(max_steps=2, enable_progress_bar=False, enable_model_summary=False)
         >>> trainer.fit(model, data)
         >>> trainer.predict(model, data)[0].shape
         torch.Size([64, 64, 64])
@@ -141,7 +141,7 @@ class ROIModule(SlabModule):
     def default_grid(self, source: Source) -> Grid:
         grid = native_grid(source)
         z, y, x = (1, 1, 1) if self.info.method == "b" else self.info.factors
-        return subdivided(grid, (z if grid.shape[0] > 1 else 1, y, x))
+        return grid.subdivided((z if grid.shape[0] > 1 else 1, y, x))
 
     def predict_volume(self, source: Source, grid: Grid, recon: Reconstruction) -> Volume:
         overview = Overview(source, recon)
@@ -181,7 +181,7 @@ class ROIModule(SlabModule):
                 f"which reaches from {low} to {high} mm."
             )
         factors = np.array((1, 1, 1) if self.info.method == "b" else self.info.factors)
-        first, last = covering(subdivided(whole, factors), wanted)
+        first, last = covering(whole.subdivided(factors), wanted)
         start, stop = np.maximum(first // factors, 0), np.minimum(-(-last // factors), whole.shape)
         memory = overview.recon.memory
         if isinstance(self.network, SubPixel):
@@ -233,7 +233,7 @@ class MSDModule(ROIModule):
         >>> from tomosr.simulate.phantoms.foam import Foam
         >>> model = MSDModule(depth=3)
         >>> data = SlabDataModule(phantom=Foam(size=32, zoom=2))
-        >>> trainer = Trainer(max_steps=2, enable_progress_bar=False)
+        >>> trainer = Trainer(max_steps=2, enable_progress_bar=False, enable_model_summary=False)
         >>> trainer.fit(model, data)
         >>> trainer.predict(model, data)[0].shape
         torch.Size([64, 64, 64])
@@ -259,7 +259,7 @@ class UNetModule(ROIModule):
         >>> from tomosr.simulate.phantoms.foam import Foam
         >>> model = UNetModule(width=2)
         >>> data = SlabDataModule(phantom=Foam(size=32, zoom=2))
-        >>> trainer = Trainer(max_steps=2, enable_progress_bar=False)
+        >>> trainer = Trainer(max_steps=2, enable_progress_bar=False, enable_model_summary=False)
         >>> trainer.fit(model, data)
         >>> trainer.predict(model, data)[0].shape
         torch.Size([64, 64, 64])

@@ -13,7 +13,7 @@ from tomosr.methods.roi import sharpen
 from tomosr.methods.roi.overview import Overview, Source
 from tomosr.methods.roi.region import inner_box
 from tomosr.methods.roi.target import reconstruct_zoom
-from tomosr.recon.resample import resample, subdivided
+from tomosr.recon.resample import resample
 from tomosr.support.cache import cached
 from tomosr.support.memory import Memory, budget
 from tomosr.training.holdout import held_out_ends
@@ -99,7 +99,7 @@ class ZoomPair:
         return Volume.from_array(self.coarse_in(box, CONTEXT), grid)
 
     def fine_grid(self, box: Box) -> Grid:
-        return subdivided(self.grid.box(*ends(box)), self.factors)
+        return self.grid.box(*ends(box)).subdivided(self.factors)
 
     def cubic(self, box: Box) -> np.ndarray:
         """The baseline."""

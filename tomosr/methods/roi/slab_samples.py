@@ -6,11 +6,12 @@ import numpy as np
 
 from tomosr.methods.roi.pair import Box, ZoomPair
 from tomosr.methods.roi.region import inner_box
-from tomosr.recon.resample import repeated
+from tomosr.recon.resample import keys_cubic, repeated
 from tomosr.training.datamodule import Sample
 from tomosr.training.slices.slab_pairs import SlabPair
 
 PATCH = 96  # pixels a side
+CUBIC_TAPS = keys_cubic(np.array([1.5, 0.5, 0.5, 1.5])).tolist()
 HELD_OUT_SLICES = 4  # from each box
 
 
@@ -56,7 +57,7 @@ def at_cell_centers(fine: np.ndarray, factors: Sequence[int] | np.ndarray) -> np
     """Cubic interpolation at the middle of each coarse voxel, from four samples an axis."""
     for axis, k in enumerate(factors):
         middles = np.arange(k // 2, fine.shape[axis], k)
-        taps = {0: 1.0} if k % 2 else {-2: -1 / 16, -1: 9 / 16, 0: 9 / 16, 1: -1 / 16}
+        taps = {0: 1.0} if k % 2 else dict(enumerate(CUBIC_TAPS, -2))
         parts = [
             weight * fine.take(np.clip(middles + step, 0, fine.shape[axis] - 1), axis)
             for step, weight in taps.items()

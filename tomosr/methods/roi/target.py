@@ -18,7 +18,7 @@ from tomosr.operators.projector import Projector
 from tomosr.recon.fdk import FDKReconstruction
 from tomosr.recon.registration import refine as registration
 from tomosr.recon.registration.placement import Placement, shading_terms
-from tomosr.recon.resample import covering, cropped, resample, subdivided
+from tomosr.recon.resample import covering, cropped, resample
 from tomosr.support.errors import InputError
 from tomosr.support.memory import budget
 
@@ -45,7 +45,7 @@ def reconstruct_zoom(
     if register:
         placement = _register(overview, zoom, region)
         region = find_region(_placed(zoom, placement), overview, most)
-    grid = subdivided(overview.grid.box(region.start, region.stop), factors)
+    grid = overview.grid.box(region.start, region.stop).subdivided(factors)
     if isinstance(zoom, Scan):
         fine = _without_outside(overview, zoom, placement, grid)
     else:

@@ -12,7 +12,6 @@ from torch import Tensor
 from tomosr.geometry import Volume
 from tomosr.methods.roi.sharpen import with_sharpened
 from tomosr.networks.subpixel import SubPixel
-from tomosr.recon.resample import subdivided
 from tomosr.support.memory import Memory, budget, require
 from tomosr.training.tiling import predict_tiled
 
@@ -57,7 +56,7 @@ def in_tiles(
         fine = predict_tiled(apply, block, network, **tiling)[0, 0].numpy()
         return fine[start - first * scale[0] : stop - first * scale[0]]
 
-    return Volume(subdivided(inner, network.scale), read, slab * network.scale[0])
+    return Volume(inner.subdivided(network.scale), read, slab * network.scale[0])
 
 
 def _slab_depth(slice_bytes: int, memory: Memory) -> int:

@@ -49,7 +49,7 @@ class TrajectoryModule(ViewModule):
         >>> from tomosr.simulate.phantoms.head import Head
         >>> model = TrajectoryModule(width=2, levels=2)
         >>> data = TrajectoryDataModule(phantom=Head(size=24, rows=12, views=32))
-        >>> trainer = Trainer(max_steps=2, enable_progress_bar=False)
+        >>> trainer = Trainer(max_steps=2, enable_progress_bar=False, enable_model_summary=False)
         >>> trainer.fit(model, data)
         >>> trainer.predict(model, data)[0].shape
         torch.Size([12, 24, 24])

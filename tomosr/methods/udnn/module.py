@@ -47,7 +47,7 @@ class UDNNModule(ViewModule):
         >>> from tomosr.simulate.phantoms.pin import Pin
         >>> model = UDNNModule(widths=[4, 4])
         >>> data = PatchDataModule(phantom=Pin(size=24, rows=4, views=81))
-        >>> trainer = Trainer(max_steps=2, enable_progress_bar=False)
+        >>> trainer = Trainer(max_steps=2, enable_progress_bar=False, enable_model_summary=False)
         >>> trainer.fit(model, data)
         >>> trainer.predict(model, data)[0].shape
         torch.Size([4, 24, 24])
