@@ -15,7 +15,7 @@ from hydra.errors import HydraException
 from tomosr.support.errors import InputError
 
 PATH_KEYS = re.compile(
-    r"input|output|output_scan|checkpoint|init|reference|picture"
+    r"input|output|output_scan|checkpoint|init|reference|picture|uncertainty"
     r"|data\.(overview|zooms|scans|targets)|scan\.(projections|flats|darks|vectors)"
 )
 # What these groups configure checks their keys itself, so none of them needs Hydra's `+`.

@@ -21,6 +21,7 @@ class Comparison:
         scored_on: Words that complete "Scored on ...".
         score: `score(volume, reference)` gives at least `mse`, `psnr` and `ssim`.
         extra: Further plain values for metrics.json.
+        classical: Which of `baselines` is the best method that needs no network.
 
     Example:
         >>> import numpy as np
@@ -36,6 +37,7 @@ class Comparison:
     scored_on: str
     score: Callable[[np.ndarray, np.ndarray], dict[str, float]] = image_scores
     extra: dict[str, Any] = field(default_factory=dict)
+    classical: str | None = None
 
     @property
     def volumes(self) -> dict[str, np.ndarray]:
@@ -45,11 +47,16 @@ class Comparison:
     def metrics(self) -> dict[str, Any]:
         scores = {name: self.score(each, self.reference) for name, each in self.volumes.items()}
         baseline = next(iter(self.baselines))
-        error, to_beat = scores["learned"]["mse"], scores[baseline]["mse"]
+
+        def ratio(name: str) -> float:
+            return scores["learned"]["mse"] / scores[name]["mse"] if scores[name]["mse"] else np.inf
+
+        best = self.classical
         return {
             "scored_on": self.scored_on,
             "baseline": baseline,
-            "mse_ratio": error / to_beat if to_beat else np.inf,
+            "mse_ratio": ratio(baseline),
+            **({"best_classical": best, "mse_ratio_best": ratio(best)} if best else {}),
             "scores": scores,
             **self.extra,
         }

@@ -20,6 +20,8 @@ from tomosr.training.checkpoint import read_checkpoint
 
 log = logging.getLogger(__name__)
 
+NO_BETTER = 0.95  # of the best classical method's MSE
+
 
 def train(config: Config) -> float | None:
     """Returns what a sweeper should minimise: the held-out MSE over the baseline's."""
@@ -105,7 +107,15 @@ def _print_summary(folder: Path, metrics: dict[str, Any]) -> None:
             row["resolution (mm)"] = metrics["resolution"][row[""]]
     baseline, ratio = metrics["baseline"], metrics["mse_ratio"] or math.inf
     print(f"\nScored on {metrics['scored_on']}:\n\n{table(rows)}\n")
-    print(f"The learned MSE is {ratio:.3g} of that of {baseline}.\n")
+    print(f"The learned MSE is {ratio:.3g} of that of {baseline}.")
+    best, to_best = metrics.get("best_classical"), metrics.get("mse_ratio_best") or math.inf
+    if best and best != baseline:
+        print(f"It is {to_best:.3g} of that of {best}, the best method with no network.")
+    if "mse_ratio_denoised" in metrics:
+        ratio = metrics["mse_ratio_denoised"] or 0.0
+        print(f"Allowing for the reference's own noise, it is about {ratio:.2g} of {baseline}'s.")
+        to_best = metrics.get("mse_ratio_best_denoised") or 0.0
+    print()
     print(f"Model:       {folder / 'model.ckpt'}")
     print(f"Picture:     {folder / 'comparison.png'}")
     print(f"TensorBoard: {_tensorboard()} --logdir {shlex.quote(str(folder))}", flush=True)
@@ -116,6 +126,8 @@ def _print_summary(folder: Path, metrics: dict[str, Any]) -> None:
             baseline.upper(),
             ratio,
         )
+    elif best and not to_best < NO_BETTER:
+        log.warning("%s does about as well as the model here, and needs no training.", best)
 
 
 def _tensorboard() -> str:
