@@ -3,19 +3,31 @@
 from dataclasses import dataclass, field
 from typing import Any
 
+import numpy as np
+
 from tomosr.geometry import Geometry
 from tomosr.io.stacks.stack import Stack
 
 
 @dataclass
 class Recording:
-    """`keys` holds `angles` for each frame, and `flats` and `darks` as stacks.
+    """A reader's answer.
 
-    `geometry` is given in place of the geometry keys by formats that store every view's vectors.
-    `header_shape` is the (rows, columns) that a header states. `assumed` tells the user what the
-    reader chose, by the key that overrides it; the `doubtful` ones earn a warning. `why_lacking`
-    is the error for a key whose file is missing, should the user not give that key. `absent` says
-    which images a lone header lacks.
+    Attributes:
+        keys: Description keys: `angles` and `shifts` for each frame, `flats` and `darks` as stacks.
+        geometry: Given in place of the geometry keys by formats that store every view's vectors.
+        header_shape: The (rows, columns) that a header states.
+        assumed: What the reader chose, by the key that overrides it.
+        doubtful: The keys of `assumed` that earn a warning.
+        rivals: Where a sign is a guess, the key's value under the other sign, for the images to
+            choose between. The keys are `reverse`, `center`, `center_row` and `shifts`.
+        left_out: What the files hold besides, by a short name.
+        flat_times: For each flat, how many views were taken before it.
+        stage: The sample stage's (z, y, x) in mm. Its origin and its signs are the maker's.
+        why_lacking: The error for a key whose file is missing, should the user not give that key.
+        absent: Which images a lone header lacks.
+        miscount: How a header's count of views and its folder disagree.
+        recounted: With `miscount`, the recording as it is if the folder is right.
     """
 
     format: str
@@ -25,5 +37,11 @@ class Recording:
     header_shape: tuple[int, int] | None = None
     assumed: dict[str, str] = field(default_factory=dict)
     doubtful: set[str] = field(default_factory=set)
+    rivals: dict[str, Any] = field(default_factory=dict)
+    left_out: dict[str, str] = field(default_factory=dict)
+    flat_times: np.ndarray | None = None
+    stage: tuple[float, float, float] | None = None
     why_lacking: dict[str, str] = field(default_factory=dict)
     absent: str | None = None
+    miscount: str | None = None
+    recounted: "Recording | None" = None
