@@ -1,8 +1,11 @@
 """Sharper CT volumes from the scans a lab already has."""
 
+from tomosr.support.kernel_cache import ensure_kernel_cache
 from tomosr.support.names import lazy_exports
 
 __version__ = "0.1.0"
+
+ensure_kernel_cache()
 
 __all__, __getattr__, __dir__ = lazy_exports(
     FDK="tomosr.operators.fdk",
