@@ -26,6 +26,10 @@ class Diverged(InputError):
     """Training blew up. The cure is another setting, as for any bad input."""
 
 
+class GpuError(RuntimeError):
+    """The GPU is full, or failed. Commands print the message, which names the cure."""
+
+
 def suggestion(name: object, known: Iterable[str], prefix: str = "") -> str:
     """The sentence that follows the refusal of an unknown name."""
     known = sorted(set(known))
