@@ -48,3 +48,20 @@ def test_full_bends_stop_the_result_at_the_neighbours_extremes(side):
 def test_too_small_a_volume_is_refused():
     with pytest.raises(InputError, match="at least"):
         SubPixel()(torch.zeros(1, 1, 4, 20, 20))
+
+
+@pytest.mark.parametrize(("flat", "rows"), [(False, 9), (False, 12), (True, 13)])
+def test_one_small_volume_trains_on_onednn_as_a_batch_does(flat, rows):
+    torch.manual_seed(0)
+    network = SubPixel(2, scale=(1, 2, 2), flat=flat, width=8)
+    for parameter in network.parameters():
+        torch.nn.init.normal_(parameter, std=0.1)
+    volume = torch.randn(1, 2, 10, rows, 11)
+
+    def gradients(volumes):
+        return torch.autograd.grad(network(volumes)[0].square().mean(), network.parameters())
+
+    with torch.profiler.profile() as profile:
+        alone = gradients(volume)
+    assert not [event.name for event in profile.events() if "slow_conv" in event.name]
+    torch.testing.assert_close(alone, gradients(torch.cat([volume, volume])))

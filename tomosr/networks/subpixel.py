@@ -14,6 +14,21 @@ from tomosr.support.errors import InputError
 
 LINEAR, CUBIC = 1, 2  # interpolations, by their reach in coarse voxels
 BEND_RATE = 4  # lets the output curve bend fully within a few hundred of Adam's steps
+ONEDNN_LINES = 20480  # torch keeps oneDNN for one volume only above this many channels * z * y
+
+
+class _Conv3d(nn.Conv3d):
+    """For one small float32 volume, torch's CPU convolution is a third as fast as for two."""
+
+    def forward(self, volumes: Tensor) -> Tensor:
+        is_small = len(volumes) == 1 and math.prod(volumes.shape[:4]) <= ONEDNN_LINES
+        if not (is_small and volumes.is_cpu) or torch.is_autocast_enabled("cpu"):
+            return super().forward(volumes)
+        rows = volumes.shape[3] - 2
+        half = (rows + 1) // 2
+        halves = torch.cat([volumes[..., : half + 2, :], volumes[..., rows - half :, :]])
+        top, bottom = super().forward(halves).chunk(2)
+        return torch.cat([top, bottom[..., 2 * half - rows :, :]], 3)
 
 
 class SubPixel(Network):
@@ -62,8 +77,8 @@ class SubPixel(Network):
         self.reach = depth + 1
         self.margin = (0 if flat else self.reach, self.reach, self.reach)
         kernel, emitted = (1 if flat else 3, 3, 3), out_channels * math.prod(scale)
-        self.first = nn.Conv3d(in_channels, width, kernel)
-        self.body = nn.ModuleList(nn.Conv3d(width, width, kernel) for _ in range(depth))
+        self.first = _Conv3d(in_channels, width, kernel)
+        self.body = nn.ModuleList(_Conv3d(width, width, kernel) for _ in range(depth))
         self.widen = nn.Linear(width, 4 * width)
         self.emit = nn.Linear(4 * width, emitted)
         self.knees = nn.Linear(width, 2 * out_channels)
