@@ -1,96 +1,71 @@
-"""`center=auto` and `roll=auto`: the axis about which opposite rays agree best.
-
-A correlation over every possible centre finds the neighbourhood, and Gauss-Newton steps refine it.
-Both compare slopes along the rows, so drift and uneven illumination hardly matter.
-"""
+"""`center=auto` and `roll=auto`."""
 
 import logging
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
-from scipy import fft
-from scipy.ndimage import binary_erosion
 
 from tomosr.geometry import Scan
 from tomosr.prepare.axis import upright_roll, with_axis
+from tomosr.prepare.axis_fit import MIN_ROWS_FOR_ROLL, Fit, refine
 from tomosr.prepare.conjugate_rays import ConjugateRays
-from tomosr.prepare.lazy import spread
+from tomosr.prepare.match import Match, best_match
 from tomosr.support.errors import InputError
 
 log = logging.getLogger(__name__)
 
-_MIN_ROWS_FOR_ROLL = 8
-_LARGEST_ROLL = 10
-_STEPS = 12
-_MIN_OVERLAP = 0.01  # of the most detail that any centre would compare
+
+class WrongDirectionError(Exception):
+    """The scan clearly turns the other way than its geometry says."""
 
 
-@dataclass(frozen=True)
-class Fit:
-    """`mismatch` is 0 if opposite rays agree, 1 if unrelated. `rival` is another likely centre."""
+def calibrated(scan: Scan, center: bool, roll: bool, strict: bool = False) -> Scan:
+    """`scan` with its centre, its roll or both replaced by those that its projections show.
 
-    center: float
-    roll: float
-    mismatch: float = 1.0
-    center_error: float = np.inf
-    roll_error: float = np.inf
-    rival: float | None = None
-    residual: float = np.inf  # the mean squared difference, of which `mismatch` is the share
-
-
-def calibrated(scan: Scan, center: bool, roll: bool) -> Scan:
-    """`scan` with its centre, its roll or both replaced by those that its projections show."""
+    A wrong direction of rotation earns a warning, or if `strict` a `WrongDirectionError`.
+    """
     geometry = scan.geometry
-    if roll and geometry.n_rows < _MIN_ROWS_FOR_ROLL:
+    if roll and geometry.n_rows < MIN_ROWS_FOR_ROLL:
         if not geometry.is_2d:
             log.warning("%s has too few rows for roll=auto; roll stays 0.", scan.name)
         roll = False
     if not (center or roll):
         return scan
-    fit = find_axis(scan)
-    _report(scan, fit, center, roll)
+    fit, match = _find_axis(scan, strict)
+    _report(scan, fit, match, center, roll)
     geometry = with_axis(geometry, fit.center if center else None, None, fit.roll if roll else None)
     return replace(scan, geometry=geometry)
 
 
-def find_axis(scan: Scan) -> Fit:
+def _find_axis(scan: Scan, strict: bool) -> tuple[Fit, Match]:
     if scan.geometry.n_columns < 16:
         raise InputError(f"{scan.name} has too few columns to find the axis. Give center.")
     rays = ConjugateRays.of(scan)
-    coarse = rays.blurred(max(2 * rays.finest_blur, len(rays.images) / 100))
-    rough = _refine(coarse, _search(coarse))
+    match = best_match(rays)
     if scan.geometry.beam != "parallel":
-        backward = replace(coarse, sense=-rays.sense)
-        other = _refine(backward, _search(backward))
-        if _is_clearly_better(other, rough, scan.geometry.is_full_turn):
+        other = best_match(rays.backward())
+        if other.clearly_beats(match):
+            if strict:
+                raise WrongDirectionError(other.against(match))
             log.warning(
-                "%s fits the opposite direction of rotation clearly better (mismatch %.2g against "
-                "%.2g). Negate the angles, or switch reverse (scan.reverse=true).",
+                "%s fits the opposite direction of rotation clearly better (%s). Negate the "
+                "angles, or switch reverse (scan.reverse=true).",
                 scan.name,
-                other.mismatch,
-                rough.mismatch,
+                other.against(match),
             )
-            rays, rough = replace(rays, sense=-rays.sense), other
-    fine = _refine(rays.blurred(rays.finest_blur), rough)
+            rays, match = rays.backward(), other
+    rough = match.fit
+    fine = refine(rays.blurred(rays.finest_blur), rough)
     drowned = fine.center_error > max(2 * rough.center_error, 0.15)  # by noise
-    best = rough if drowned else fine
-    return replace(best, mismatch=rough.mismatch)
+    return rough if drowned else fine, match
 
 
-def _is_clearly_better(fit: Fit, than: Fit, full_turn: bool) -> bool:
-    """In a short scan each direction pairs different rays, so some difference is mere chance."""
-    share, margin = (0.75, 0.001) if full_turn else (0.35, 0.03)
-    if fit.residual > 0.8 * than.residual:  # the stated direction may have paired only air
-        return False
-    return fit.mismatch < min(share * than.mismatch, than.mismatch - margin, 0.5)
-
-
-def _report(scan: Scan, fit: Fit, center: bool, roll: bool) -> None:
+def _report(scan: Scan, fit: Fit, match: Match, center: bool, roll: bool) -> None:
     found = [f"center={fit.center:.2f}"] * center + [f"roll={fit.roll:.3f}"] * roll
     log.info("%s: found %s.", scan.name, " and ".join(found))
     lever = np.radians(scan.geometry.n_rows / 2)  # pixels at the top row for each degree of roll
     doubts = []
-    if fit.mismatch > 0.5:
+    if match.beyond_noise > 0.5:
         doubts.append("opposite views hardly resemble each other")
     elif fit.rival is not None:
         doubts.append(f"center={fit.rival:.1f} fits nearly as well")
@@ -103,152 +78,3 @@ def _report(scan: Scan, fit: Fit, center: bool, roll: bool) -> None:
         log.warning(message, scan.name, " and ".join(found), doubts[0])
     elif not roll and abs(fit.roll - upright_roll(scan.geometry)) > 1 / lever + 3 * fit.roll_error:
         log.warning("%s: the axis leans by %.2f degrees. Give roll=auto.", scan.name, fit.roll)
-
-
-def _search(rays: ConjugateRays) -> Fit:
-    """The best of all centres, to half a binned pixel, and of all rolls."""
-    width, cell = len(rays.images), rays.cell[1]
-    offsets = (np.arange(width) - (width - 1) / 2) * cell
-    (one, one_mask), (other, other_mask) = (
-        _slopes(*side) for side in rays.rebinned(rays.images, offsets)
-    )
-
-    def mirrored_sums(a: np.ndarray, b: np.ndarray) -> np.ndarray:
-        """(twice the centre, row): the sums of a times b's mirror image about that centre."""
-        size = fft.next_fast_len(2 * width, real=True)
-        product = (fft.rfft(a, size, 0) * fft.rfft(b, size, 0)).sum(2)
-        return fft.irfft(product, size, 0)[: 2 * width - 1] * rays.row_weights()
-
-    agreement = -2 * mirrored_sums(one, other)  # a mirror image slopes the other way
-    energy = mirrored_sums(one**2, other_mask) + mirrored_sums(one_mask, other**2)
-    # A sliver of overlap, or one that holds only air, must not win by chance.
-    floor = _MIN_OVERLAP * energy.sum(1).max() + 1e-30
-
-    rolls = _candidate_rolls(rays)
-    twice, rows = np.arange(2 * width - 1)[:, None], np.arange(agreement.shape[1])
-    aspect = rays.geometry.pixel[0] / rays.geometry.pixel[1]
-    scores = []
-    for roll in rolls:
-        shift = 2 * np.tan(np.radians(roll)) * aspect * rays.heights() / cell
-        line = (twice + np.rint(shift).astype(int)).clip(0, 2 * width - 2)
-        scores.append(agreement[line, rows].sum(1) / (energy[line, rows].sum(1) + floor))
-    # Where the rows cannot tell rolls apart, the stated one wins.
-    table = np.array(scores) - 0.004 * np.abs(rolls - upright_roll(rays.geometry))[:, None]
-    best_roll, best = np.unravel_index(table.argmax(), table.shape)
-    centers, curve = (twice[:, 0] / 2 + 0.5) * cell - 0.5, table[best_roll]
-    if curve[best] <= 0:
-        return Fit(rays.geometry.center, upright_roll(rays.geometry))
-    peaks = np.flatnonzero((curve > np.roll(curve, 1)) & (curve >= np.roll(curve, -1)))
-    rivals = [i for i in peaks if abs(i - best) > 4 * rays.blur and curve[i] > 0.9 * curve[best]]
-    rival = float(centers[rivals[0]]) if rivals else None
-    return Fit(float(centers[best]), float(rolls[best_roll]), rival=rival)
-
-
-def _candidate_rolls(rays: ConjugateRays) -> np.ndarray:
-    stated = upright_roll(rays.geometry)
-    if rays.geometry.n_rows < _MIN_ROWS_FOR_ROLL:
-        return np.array([stated])
-    step = np.degrees(rays.blur * rays.cell[1] / rays.geometry.n_rows)
-    count = min(int(_LARGEST_ROLL / step), 50)
-    return stated + step * np.arange(-count, count + 1)
-
-
-def _slopes(values: np.ndarray, mask: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    mask = binary_erosion(mask, np.ones((3, 1, 1), bool)).astype(np.float32)
-    return np.gradient(values, axis=0) * mask, mask
-
-
-def _refine(rays: ConjugateRays, fit: Fit) -> Fit:
-    lever = np.radians(max(rays.geometry.shape[1:]) / 2)
-    longest = rays.blur * rays.cell[1] / 2
-    for _ in range(_STEPS):
-        step, errors, mismatch, residual = _gauss_newton(rays, fit)
-        size = np.hypot(step[0], step[1] * lever)
-        step *= min(1, longest / max(size, 1e-9))
-        center, roll = float(fit.center + step[0]), float(fit.roll + step[1])
-        fit = Fit(center, roll, mismatch, float(errors[0]), float(errors[1]), fit.rival, residual)
-        if size < 0.02 * longest:
-            break
-    return fit
-
-
-def _gauss_newton(rays: ConjugateRays, fit: Fit) -> tuple[np.ndarray, np.ndarray, float, float]:
-    """A step in (center, roll), their standard errors, and the mismatch and residual before it."""
-    cell = rays.cell[1]
-    count = int(min(fit.center, rays.geometry.n_columns - 1 - fit.center) / cell)
-    nothing = np.zeros(2), np.full(2, np.inf), 1.0, np.inf
-    if count < 3:
-        return nothing
-    offsets = np.arange(-count, count + 1) * float(cell)
-    images, inside = rays.upright(fit.center, fit.roll, offsets)
-    (one, one_mask), (other, other_mask) = rays.rebinned(images, offsets)
-    mask = one_mask & other_mask[::-1] & (inside & inside[::-1])[..., None]
-    mask = binary_erosion(mask, np.ones((5, 1, 1), bool)).astype(np.float32)
-    one, other = np.gradient(one, axis=0), np.gradient(other[::-1], axis=0)
-
-    parts = [(one, other, mask, rays.row_weights())]
-    if rays.geometry.is_full_turn:
-        # Averaged over a turn, even a cone's image is exactly symmetric. That mean also holds all
-        # of the detector's fixed pattern, so it is weighed apart from what changes.
-        mean = np.gradient(_turn_mean(rays, images), axis=0)
-        first, second = (side - side.mean(2, keepdims=True) for side in (one, other))
-        parts = [(first, second, mask, rays.row_weights())]
-        parts += [(mean, -mean[::-1], mask[..., :1], np.ones(mean.shape[1]))]
-    sums = [_normal_equations(rays, offsets, *part) for part in parts]
-    matrix = np.sum([each[0] for each in sums], axis=0)
-    shares = np.concatenate([each[1] for each in sums])
-    free = 2 if rays.geometry.n_rows >= _MIN_ROWS_FOR_ROLL else 1
-    if free == 2 and np.linalg.eigvalsh(matrix)[0] <= 0:
-        free = 1
-    if not matrix[0, 0] > 0:
-        return nothing
-    inverse = np.linalg.inv(matrix[:free, :free])
-    step, errors = np.zeros(2), np.full(2, np.inf)
-    pulls = shares[:, :free] @ inverse
-    step[:free], errors[:free] = -pulls.sum(0), np.sqrt((pulls**2).sum(0))
-    weight = mask * rays.row_weights()[:, None]
-    squares, energy = (weight * (one - other) ** 2).sum(), (weight * (one**2 + other**2)).sum()
-    return step, errors, float(squares / energy), float(squares / weight.sum())
-
-
-def _turn_mean(rays: ConjugateRays, images: np.ndarray) -> np.ndarray:
-    gaps = np.diff(rays.angles, append=rays.angles[0] + 360)
-    return images @ ((gaps + np.roll(gaps, 1)) / 720).astype(np.float32)[:, None]
-
-
-def _normal_equations(
-    rays: ConjugateRays,
-    offsets: np.ndarray,
-    one: np.ndarray,
-    other: np.ndarray,
-    mask: np.ndarray,
-    row_weights: np.ndarray,
-) -> tuple[np.ndarray, np.ndarray]:
-    """The 2 x 2 matrix, and the right-hand side split over patches of the detector."""
-    residual = (one - other) * mask
-    counts = mask.sum((0, 2)) + 1e-9
-    variance = (residual**2).sum((0, 2)) / counts
-    signal = ((one * mask) ** 2).sum((0, 2)) / counts
-    variance += 0.1 * variance.mean() + 1e-4 * signal.mean() + 1e-30
-    weight = row_weights / variance
-    ours, theirs = (_derivatives(rays, offsets, side) for side in (one, other))
-    # The two sides' noise is independent, so their product holds none of it.
-    cross = np.array(
-        [[np.einsum("crd,crd->r", a * mask, b) @ weight for b in theirs] for a in ours]
-    )
-    pulls = [np.einsum("crd,crd->cr", a + b, residual) for a, b in zip(ours, theirs, strict=True)]
-    patches = np.stack(pulls, -1) * weight[:, None]
-    for axis in (0, 1):
-        patches = np.add.reduceat(patches, spread(patches.shape[axis], 8), axis)
-    return 2 * (cross + cross.T), patches.reshape(-1, 2)
-
-
-def _derivatives(rays: ConjugateRays, offsets: np.ndarray, side: np.ndarray) -> list[np.ndarray]:
-    """How one side changes with center and with roll; the other side changes the opposite way."""
-    along = np.gradient(side, axis=0) / np.float32(rays.cell[1])
-    if rays.geometry.n_rows < _MIN_ROWS_FOR_ROLL:
-        return [along, 0 * along]
-    aspect = rays.geometry.pixel[1] / rays.geometry.pixel[0]
-    sideways = np.radians(rays.heights() / aspect).astype(np.float32)[:, None]
-    upward = np.radians(offsets * aspect / rays.cell[0]).astype(np.float32)[:, None, None]
-    return [along, along * sideways - np.gradient(side, axis=1) * upward]

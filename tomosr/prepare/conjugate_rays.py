@@ -8,17 +8,20 @@ beams and in the middle plane of a cone, whether or not the sample fits on the d
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.ndimage import gaussian_filter
 
 from tomosr.geometry import Geometry, Scan
 from tomosr.prepare.lazy import batches, spread
 from tomosr.support.errors import InputError
 from tomosr.support.progress import progress
 
-_VIEWS, _ROWS, _COLUMNS = 180, 64, 768  # at most; larger scans are thinned and binned
+_MOST = 180, 64, 768
 _DIRECTIONS = 60
 _MIN_VIEWS_A_TURN = 20
 _MIN_RANGE = 165
+
+
+class NoOppositeViewsError(InputError):
+    """The scan spans too little for any ray to be measured twice."""
 
 
 @dataclass(frozen=True)
@@ -39,11 +42,12 @@ class ConjugateRays:
     blur: float = 0.0
 
     @classmethod
-    def of(cls, scan: Scan) -> "ConjugateRays":
+    def of(cls, scan: Scan, most: tuple[int, int, int] = _MOST) -> "ConjugateRays":
+        """A scan of more than `most` views, rows and columns is thinned and binned."""
         geometry = scan.geometry
-        views, angles, step, reach = _choose_views(geometry, scan.name)
+        views, angles, step, reach = _choose_views(geometry, scan.name, most[0])
         _, height, width = geometry.shape
-        cell = -(-height // _ROWS), -(-width // _COLUMNS)
+        cell = -(-height // most[1]), -(-width // most[2])
         rows, columns = height // cell[0], width // cell[1]
         images = np.empty((columns, rows, len(views)), np.float32)
         for batch in progress(batches(len(views), height * width), "Finding the axis"):
@@ -62,8 +66,15 @@ class ConjugateRays:
 
     def blurred(self, blur: float) -> "ConjugateRays":
         down = 0.9 if self.images.shape[1] > 4 else 0
-        images = gaussian_filter(self.images, (blur, down, 0), mode="nearest", truncate=3.5)
-        return replace(self, images=images, blur=blur)
+        width, height, _ = self.images.shape
+        images = (_gaussian(width, blur) @ self.images.reshape(width, -1)).reshape(
+            width, height, -1
+        )
+        return replace(self, images=_gaussian(height, down) @ images if down else images, blur=blur)
+
+    def backward(self) -> "ConjugateRays":
+        """The same images, had the sample turned the other way."""
+        return replace(self, sense=-self.sense)
 
     def heights(self) -> np.ndarray:
         """Each binned row's distance from `center_row`, in pixels."""
@@ -136,13 +147,26 @@ def _fan(geometry: Geometry, offsets: np.ndarray | float) -> np.ndarray:
     return np.degrees(np.arctan(np.asarray(offsets) * geometry.pixel[1] / geometry.source_detector))
 
 
+def _gaussian(count: int, sigma: float) -> np.ndarray:
+    """A blur as a matrix. Every scanner's folder is checked, and SciPy is slow to import."""
+    reach = int(3.5 * sigma + 0.5)
+    taps = np.arange(-reach, reach + 1)
+    weights = np.exp(-0.5 * (taps / sigma) ** 2)
+    matrix, places = np.zeros((count, count), np.float32), np.arange(count)
+    for tap, weight in zip(taps, weights / weights.sum(), strict=True):
+        matrix[places, (places + tap).clip(0, count - 1)] += weight
+    return matrix
+
+
 def _neighbours(places: np.ndarray, count: int) -> list[tuple[np.ndarray, np.ndarray]]:
     places = places.clip(0, count - 1)
     lower = places.astype(int)
     return [(lower, 1 - (places - lower)), (np.minimum(lower + 1, count - 1), places - lower)]
 
 
-def _choose_views(geometry: Geometry, name: str) -> tuple[np.ndarray, np.ndarray, float, float]:
+def _choose_views(
+    geometry: Geometry, name: str, most: int
+) -> tuple[np.ndarray, np.ndarray, float, float]:
     """Views in order of angle, those angles, their usual step, and the reach past their ends."""
     # A sample may change from one turn to the next, so only the first counts.
     first_turn = np.flatnonzero(np.abs(geometry.angles - geometry.angles[0]) < 360)
@@ -155,7 +179,7 @@ def _choose_views(geometry: Geometry, name: str) -> tuple[np.ndarray, np.ndarray
     span, fan = angles[-1] - angles[0], 2 * float(_fan(geometry, geometry.n_columns / 2))
     step = span / max(len(angles) - 1, 1)
     if len(angles) < 4 or span + step + fan / 2 < _MIN_RANGE:
-        raise InputError(
+        raise NoOppositeViewsError(
             f"Finding the axis needs about half a turn, but the {len(angles)} views of {name} span "
             f"{span:.4g} degrees. Check angles, or give center and roll as numbers."
         )
@@ -163,9 +187,9 @@ def _choose_views(geometry: Geometry, name: str) -> tuple[np.ndarray, np.ndarray
         ends = max(span - 180 + fan, 0) + 3 * step
         near_an_end = np.minimum(angles - angles[0], angles[-1] - angles) <= ends
         views, angles = views[near_an_end], angles[near_an_end]
-    step *= max(1, len(views) / _VIEWS)
-    if len(views) > _VIEWS:
-        some = np.union1d(spread(len(views), _VIEWS), [] if geometry.is_full_turn else [-1])
+    step *= max(1, len(views) / most)
+    if len(views) > most:
+        some = np.union1d(spread(len(views), most), [] if geometry.is_full_turn else [-1])
         some = np.sort(some.astype(int) % len(views))
         views, angles = views[some], angles[some]
     # With no overlap to speak of, both ends are extrapolated to meet.

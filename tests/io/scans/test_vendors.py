@@ -181,7 +181,7 @@ def test_old_nikon_headers_give_the_axis_at_the_detector(folder):
 
 @pytest.mark.parametrize(("direction", "step"), [("CC", 20), ("CW", -20)])
 def test_bruker(folder, direction, step):
-    images = bead_images(step * np.arange(12), center_row=10)
+    images = bead_images(step * np.arange(12), center_row=13.5)
     write_images(folder, "tooth~00{:08d}.tif", counts(images))
     write_images(folder, "tooth~01{:08d}.tif", counts(images[:3]))
     write_images(folder, "tooth~00_rec{:08d}.tif", np.zeros((20, 8, 8), np.uint8))

@@ -17,6 +17,7 @@ from tomosr.support.errors import InputError
 
 _CHECKED_PIXELS = 2**23
 _AS_GIVEN = ("values", "white", "flats", "darks", "axis", "spots", "rings")
+_LISTS = ("assumed", "found", "left_out", "suggested")
 _CROPS = ("views", "rows", "columns", "bin")
 
 
@@ -57,7 +58,14 @@ def _scan_facts(reading: Reading) -> dict[str, Any]:
     facts.setdefault("axis", "vertical")
     if not reading.recording.absent:
         facts["line_integral_range"] = _sampled_range(reading)
-    return facts | {"assumed": reading.assumed}
+    if reading.stage:
+        facts["stage"] = list(reading.stage)
+    findings = reading.findings
+    return facts | {
+        "assumed": findings.assumed,
+        "found": findings.found,
+        "left_out": findings.left_out,
+    }
 
 
 def _volume_facts(volume: Any) -> dict[str, Any]:
@@ -92,12 +100,12 @@ def _rounded(value: Any) -> Any:
 
 
 def _as_text(facts: dict[str, Any]) -> str:
-    shown = {key: value for key, value in facts.items() if key != "assumed"}
+    shown = {key: value for key, value in facts.items() if key not in _LISTS}
     if "angles" in shown:
         shown["angles"] = _angle_summary(np.array(shown["angles"]))
     lines = [f"{key}: {_cell(value)}" for key, value in shown.items()]
-    if facts.get("assumed"):
-        lines += ["assumed:", *(f"  {key}: {text}" for key, text in facts["assumed"].items())]
+    for title in filter(facts.get, _LISTS):
+        lines += [f"{title}:", *(f"  {key}: {text}" for key, text in facts[title].items())]
     return "\n".join(lines)
 
 

@@ -8,6 +8,7 @@ import numpy as np
 from tomosr.geometry import Geometry
 from tomosr.io import limits
 from tomosr.io.scans.description import Keys
+from tomosr.io.scans.recording import Recording
 from tomosr.io.scans.tables import read_angles, read_vectors, warn_if_radians
 from tomosr.io.stacks.stack import Stack
 from tomosr.prepare.axis import with_axis
@@ -30,6 +31,16 @@ def missing_keys(keys: Keys) -> list[str]:
             wanted["source_detector"] = "mm from the source to the detector"
         wanted["pixel"] = "mm, on the detector"
     return [f"{key} ({what})" for key, what in wanted.items() if key not in keys]
+
+
+def recorded_geometry(
+    recording: Recording, frames: Stack, keys: Keys, given: Keys, name: str
+) -> Geometry:
+    if "vectors" in keys:
+        return vector_geometry(frames, keys, given, name)
+    if recording.geometry is not None:
+        return amended_geometry(recording.geometry, frames, given, name)
+    return circular_geometry(frames, keys, name)
 
 
 def circular_geometry(frames: Stack, keys: Keys, name: str) -> Geometry:

@@ -1,6 +1,5 @@
 """Scanner headers: lines of `key = value`, and the numbered images that go with them."""
 
-import logging
 import re
 from dataclasses import replace
 from pathlib import Path
@@ -16,8 +15,6 @@ from tomosr.io.stacks.images import files_stack, is_tiff
 from tomosr.io.stacks.stack import Stack
 from tomosr.io.text import excerpt, read_text, to_number
 from tomosr.support.errors import InputError
-
-log = logging.getLogger(__name__)
 
 
 class Header:
@@ -103,8 +100,7 @@ def header_recording(
     stated = (shape[0], shape[1]) if shape[0] and shape[1] else None
     views = (count or max(images, default=first) - first + 1) - repeats
     assumed = {"reverse": "false: the side nearest the source moves toward higher columns"}
-    if repeats:
-        assumed["n_views"] = f"the last of the {count} views repeats the first, and is left out"
+    left_out = {"last view": "it repeats the first"} if repeats else {}
     if not images:
         absent = f"{path} has no images beside it, such as {expected.name}."
         if others := find_series(listing(path.parent)):
@@ -112,23 +108,44 @@ def header_recording(
         if not (stated and count):
             raise InputError(f"{absent} Nor does it state their number and size.")
         frames = _absent_stack((views, *stated), absent)
-        return Recording(format, frames, known, header_shape=stated, assumed=assumed, absent=absent)
+        return Recording(
+            format, frames, known, None, stated, assumed, left_out=left_out, absent=absent
+        )
 
     if min(images) < first and max(images) < first + views:
         first = min(images)  # renumbered from 0
     limits.check_shape(path, (views, 1, 1))
-    numbers = [n for n in range(first, first + views) if n in images]
-    if not numbers:
+    if not any(first <= number < first + views for number in images):
         raise InputError(f"{path} lists {views} views from {expected.name}, but none is there.")
-    if len(numbers) < views:
-        gaps = [n for n in range(first, first + views) if n not in images]
+    present, listed = max(images) - first + 1, views + repeats
+    gaps = [n for n in range(first, first + min(views, present)) if n not in images]
+    angles = known.get("angles")
+    # Scanners often take one image more than they list.
+    miscounted = isinstance(angles, dict) and present > 2 and not -1 <= present - listed <= 1
+    if not miscounted:
+        gaps += range(first + present, first + views)
+    if gaps:
         report_gaps(f"{path} lists {count or views} views, and has {len(images)}", len(gaps), gaps)
-    if (extra := sum(n >= first + (count or views) for n in images)) > 1:
-        log.warning("%s lists %d views, so %d further images are ignored.", path, count, extra)
+    frames = _numbered_stack(path, images, first, views)
+    recording = Recording(format, frames, known, header_shape=stated, assumed=assumed)
+    recording.rivals["reverse"] = True
+    recording.left_out |= left_out
+    if miscounted and isinstance(angles, dict):
+        recording.miscount = f"{path} lists {listed} views, but its folder has {present}"
+        # Were the count stale, the views would still span the header's range.
+        spread = angles | {"step": angles["step"] * views / (present - repeats)}
+        frames = _numbered_stack(path, images, first, present - repeats)
+        recording.recounted = Recording(format, frames, {"angles": spread})
+    elif present > listed:
+        recording.left_out["images"] = f"{present - listed} beyond the {listed} that are listed"
+    return recording
+
+
+def _numbered_stack(path: Path, images: dict[int, Path], first: int, views: int) -> Stack:
+    limits.check_shape(path, (views, 1, 1))
+    numbers = sorted(number for number in images if first <= number < first + views)
     places = np.array(numbers) - first if len(numbers) < views else None
-    frames = files_stack([images[n] for n in numbers], str(path), places)
-    frames = replace(frames, planned=views)
-    return Recording(format, frames, known, header_shape=stated, assumed=assumed)
+    return replace(files_stack([images[n] for n in numbers], str(path), places), planned=views)
 
 
 def ends_repeat(count: int | None, step: float | None) -> bool:

@@ -62,9 +62,11 @@ def read(path: Path) -> Recording:
             "source_detector": far,
             "pixel": _pixel(header, near, far),
             "angles": vendor_angles(0, step and (-step if clockwise else step)),
-            "center_row": header.length("Optical Axis (line)"),
         },
     )
+    _add_optical_axis(recording, header)
+    if (height := header.number("Scanning position", "Vertical Object Position (mm)")) is not None:
+        recording.stage = height, 0.0, 0.0
     _note_assumptions(recording, header, clockwise)
     _warn_of_modes(header, prefix)
     return recording
@@ -88,14 +90,20 @@ def _pixel(header: Header, near: float | None, far: float | None) -> float | Non
     return pitch and pitch / 1000 * (int(binning[0]) if binning else 1)
 
 
+def _add_optical_axis(recording: Recording, header: Header) -> None:
+    """The line counts as NRecon's slices do, which is probably upward."""
+    if line := header.length("Optical Axis (line)"):
+        recording.keys["center_row"] = recording.frames.shape[1] - 0.5 - line
+        recording.rivals["center_row"] = line
+        recording.assumed["center_row"] = "the log's Optical Axis (line), counted from the bottom"
+
+
 def _note_assumptions(recording: Recording, header: Header, clockwise: bool) -> None:
     assumed = recording.assumed
     if clockwise:
         assumed["reverse"] = "false: with CW, the side nearest the source moves to lower columns"
     if recording.keys["white"] == "auto":
         assumed["white"] = "auto, as the log has no Reference Intensity"
-    if "center_row" in recording.keys:
-        assumed["center_row"] = "the log's Optical Axis (line), counted from the top row"
     part = (header.count("Current scan number") or 1) - 1
     shift = header.number("Postalignment", f"Sub-scan post alignment [{part}]")
     unused = f" (the sign of Postalignment={shift:g} is unknown)" if shift else ""

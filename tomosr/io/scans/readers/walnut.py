@@ -41,6 +41,8 @@ def read(path: Path) -> Recording:
         keys={"values": "counts"},
     )
     add_references(recording, path.parent)
+    if recording.flat_times is not None:
+        recording.flat_times = len(recording.frames) - recording.flat_times
     backwards = recording.frames.take(np.arange(len(recording.frames))[::-1])
     recording.frames = backwards.transposed(flip_first=True)
     for key, value in recording.keys.items():
@@ -50,7 +52,7 @@ def read(path: Path) -> Recording:
     recording.geometry = Geometry.from_vectors(
         beam="cone", vectors=vectors[rows], n_rows=n_rows, n_columns=n_columns
     )
-    recording.header_shape, recording.assumed = None, {}
+    recording.header_shape, recording.assumed, recording.rivals = None, {}, {}
     if repeats:
-        recording.assumed["n_views"] = "scan_000000.tif repeats the last view, and is left out"
+        recording.left_out["scan_000000.tif"] = "it repeats the last view"
     return recording
