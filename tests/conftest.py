@@ -43,3 +43,26 @@ def fresh_logger():
     logger = logging.getLogger("tomosr")
     logger.handlers.clear()
     logger.setLevel(logging.NOTSET)
+
+
+@pytest.fixture
+def gpu(monkeypatch):
+    """Stand-ins for two GPUs, and as `gpu.astra` for ASTRA on them. This rank's is `cuda:1`."""
+    pytest.importorskip("astra")
+    from tests.astra_stand_in import StandInAstra
+    from tests.gpu_stand_in import StandInGpus
+    from tomosr.operators import devices
+
+    def forget():
+        devices.claim_gpu(None)
+        devices._trial.cache_clear()
+        devices.warn_of_idle_gpu.cache_clear()
+
+    forget()
+    monkeypatch.setenv("LOCAL_RANK", "1")
+    monkeypatch.setenv("TOMOSR_CACHE", "off")  # or the CPU's results would stand in for the GPU's
+    with StandInGpus().installed(monkeypatch) as gpus:
+        gpus.astra = StandInAstra(monkeypatch)
+        yield gpus
+    forget()
+    torch.use_deterministic_algorithms(False)  # Lightning leaves it on after a run on a GPU

@@ -1,16 +1,17 @@
-"""The ASTRA back end, with real links and geometries but the GPU's two calls done in NumPy."""
+"""The ASTRA back end, on stand-in GPUs; and on a real one, if there is one."""
+
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
 import torch
-from scipy.ndimage import map_coordinates
 
 from tests.operators.balls import circular, wobbling
 from tomosr.geometry import Grid
 from tomosr.operators import backend
 from tomosr.operators.fdk import FDK
 from tomosr.operators.projector import Projector
-from tomosr.support.errors import InputError
+from tomosr.support.errors import GpuError, InputError
 
 astra = pytest.importorskip("astra")
 astra_backend = pytest.importorskip("tomosr.operators.astra_backend")
@@ -38,78 +39,14 @@ def distance(found, expected):
     return ((found.cpu() - expected).norm() / expected.norm()).item()
 
 
-class PretendGpu:
-    """Does what ASTRA documents, knowing only what it reads back from ASTRA's own objects."""
-
-    def __init__(self, monkeypatch):
-        self.calls, self.configs, self.failures = [], {}, 0
-        create = astra.projector3d.create
-
-        def remember(config):
-            handle = create(config)
-            self.configs[handle] = config
-            return handle
-
-        monkeypatch.setattr(astra.experimental, "do_composite_FP", self.forward)
-        monkeypatch.setattr(astra.experimental, "do_composite_BP", self.back)
-        monkeypatch.setattr(astra.projector3d, "create", remember)
-        monkeypatch.setattr(backend, "astra_obstacle", lambda: None)
-        monkeypatch.setattr(astra_backend, "chosen_gpu", lambda _: torch.device("cpu"))
-        monkeypatch.setattr(astra_backend, "free_bytes", lambda _: 10**9)
-
-    def unpack(self, projector, volumes, stacks):
-        self.calls.append((projector, *volumes, *stacks))
-        if self.failures:
-            self.failures -= 1
-            raise astra.log.AstraError("out of memory")
-        window = astra.data3d.get_geometry(volumes[0])["options"]
-        low, high = (np.array([window[f"Window{end}{x}"] for x in "XYZ"]) for end in ("Min", "Max"))
-        volume, images = astra.data3d.get_shared(volumes[0]), astra.data3d.get_shared(stacks[0])
-        rays = astra.data3d.get_geometry(stacks[0])
-        views = rays["Vectors"].reshape(-1, 4, 3)
-        return volume, images, low, (high - low) / volume.shape[::-1], views, "cone" in rays["type"]
-
-    def forward(self, *handles):
-        volume, images, low, voxel, views, cone = self.unpack(*handles)
-        rows, columns = (np.arange(n) - (n - 1) / 2 for n in images.shape[::2])
-        for view, (source, middle, u, v) in enumerate(views):
-            points = middle + rows[:, None, None] * v + columns[:, None] * u
-            rays = points - source if cone else 0 * points + source
-            rays /= np.linalg.norm(rays, axis=-1, keepdims=True)
-            nearest = points - rays * (points * rays).sum(-1, keepdims=True)
-            steps = nearest + np.arange(-20, 20, 0.8)[:, None, None, None] * rays
-            indices = np.moveaxis((steps - low) / voxel - 0.5, -1, 0)[::-1]
-            samples = map_coordinates(volume, indices, order=1, mode="grid-constant")
-            images[:, view] = 0.8 * samples.sum(0)
-
-    def back(self, projector, *handles):
-        volume, images, low, voxel, views, cone = self.unpack(projector, *handles)
-        points = low + (np.moveaxis(np.indices(volume.shape)[::-1], 0, -1) + 0.5) * voxel
-        flat = self.configs[projector].get("ProjectionKernel") == "2d_weighting"
-        volume[:] = 0
-        for view, (source, middle, u, v) in enumerate(views):
-            inverse = np.linalg.inv(np.stack([u, v, middle - source if cone else source]))
-            a, b, depth = np.moveaxis((points - (source if cone else middle)) @ inverse, -1, 0)
-            zoom = 1 / depth if cone else 1
-            at = b * zoom + (len(images) - 1) / 2, a * zoom + (images.shape[2] - 1) / 2
-            weight = voxel.prod() / np.linalg.norm(np.cross(u, v)) * zoom**2
-            if flat:
-                weight = voxel[:2].prod() / np.linalg.norm(u) * zoom
-            volume += weight * map_coordinates(images[:, view], at, order=1, mode="grid-constant")
-
-    def assert_all_freed(self):
-        assert self.calls
-        for projector, *data in self.calls:
+def assert_all_freed(calls):
+    assert calls
+    for projector, *data in calls:
+        with pytest.raises(astra.log.AstraError):
+            astra.projector3d.volume_geometry(projector)
+        for handle in data:
             with pytest.raises(astra.log.AstraError):
-                astra.projector3d.volume_geometry(projector)
-            for handle in data:
-                with pytest.raises(astra.log.AstraError):
-                    astra.data3d.dimensions(handle)
-
-
-@pytest.fixture
-def gpu(monkeypatch):
-    return PretendGpu(monkeypatch)
+                astra.data3d.dimensions(handle)
 
 
 @pytest.mark.skipif(backend.astra_obstacle() is None, reason="there is a GPU")
@@ -154,34 +91,75 @@ def compare_back_ends(name, device, tolerance):
         results[choice] = project(x), project.T(y), reconstruction, (gradient * y).sum()
         assert torch.equal(x.cpu(), volume)
         assert torch.equal(y.cpu(), images)
-    assert max(map(distance, results["astra"], results["cpu"])) < tolerance
+    differences = list(map(distance, results["astra"], results["cpu"]))
+    assert differences == pytest.approx([0] * 4, abs=tolerance)
 
 
+@pytest.mark.parametrize("device", ["cpu", "cuda:0"])
 @pytest.mark.parametrize("name", GEOMETRIES)
-def test_scaling_matches_the_cpu(gpu, name):
-    compare_back_ends(name, "cpu", 0.02)
-    gpu.assert_all_freed()
+def test_scaling_matches_the_cpu(gpu, name, device):
+    assert backend.uses_astra("auto")
+    gpu.used.clear()  # of that trial
+    compare_back_ends(name, device, 0.02)
+    assert gpu.used == {1 if device == "cpu" else 0}  # the rank's own, unless the data has one
+    assert_all_freed(gpu.astra.calls)
 
 
-def test_chunks_by_slab_and_view_equal_one_pass(gpu, monkeypatch):
-    geometry = GEOMETRIES["cone"]
-    project = Projector(geometry, grid_for(geometry), "astra")
+@pytest.fixture
+def project():
+    return Projector(GEOMETRIES["cone"], grid_for(GEOMETRIES["cone"]))
+
+
+def test_a_new_thread_works_on_the_ranks_own_gpu(gpu, project):
+    with ThreadPoolExecutor(1) as pool:
+        assert pool.submit(torch.cuda.current_device).result() == 0
+        assert pool.submit(project, blob(project.grid.shape)).result().max() > 1
+    assert gpu.used == {1}
+
+
+def test_chunks_by_slab_and_view_equal_one_pass(gpu, project):
     volume = blob(project.grid.shape)
     whole = project.T(project(volume))
-    assert len(gpu.calls) == 2
-    monkeypatch.setattr(astra_backend, "free_bytes", lambda _: 8 * 16000)
+    assert len(gpu.astra.calls) == 2
+    gpu.capacity = 8 * 16000
     assert distance(project.T(project(volume)), whole) < 1e-5
-    assert len(gpu.calls) == 2 + 2 * 4 * 2
+    assert len(gpu.astra.calls) == 2 + 2 * 4 * 2
 
 
-def test_a_failure_is_retried_once_and_leaks_nothing(gpu):
-    project = Projector(GEOMETRIES["fan"], grid_for(GEOMETRIES["fan"]), "astra")
-    gpu.failures = 1
-    assert project(blob(project.grid.shape)).max() > 1
-    gpu.failures = 2
-    with pytest.raises(astra.log.AstraError):
-        project(blob(project.grid.shape))
-    gpu.assert_all_freed()
+def test_chunks_shrink_until_they_fit_and_none_is_added_twice(gpu, project):
+    volume = blob(project.grid.shape)
+    whole = project.T(project(volume))
+    gpu.capacity, gpu.hidden = 500_000, 460_000
+    assert distance(project.T(project(volume)), whole) < 1e-5
+    gpu.hidden = 499_000
+    with pytest.raises(GpuError, match=r"ran out of memory on cuda:1.*backend=cpu"):
+        project(volume)
+
+
+def test_astras_failure_is_retried_smaller_and_leaks_nothing(gpu, project):
+    volume = blob(project.grid.shape)
+    whole = project(volume)
+    gpu.astra.failures = 3
+    assert distance(project(volume), whole) < 1e-5
+    gpu.astra.failures = 10**6
+    with pytest.raises(GpuError, match=r"ASTRA failed on cuda:1 \(Failed to perform FP\)"):
+        project(volume)
+    assert_all_freed(gpu.astra.calls)
+
+
+@pytest.mark.parametrize(("capacity", "hidden"), [(400_000, 0), (10**7, 10**7 - 400_000)])
+def test_an_fdk_larger_than_the_gpu_is_filtered_and_summed_there(gpu, capacity, hidden):
+    geometry, grid = circular(angles=range(0, 360, 3)), Grid((30, 64, 64), 0.45)
+    images, fdk = blob(geometry.shape), FDK(geometry, grid)
+    assert min(images.nbytes, 4 * grid.n_voxels) > 400_000
+    whole = fdk(images)
+    assert distance(whole, FDK(geometry, grid, backend="cpu")(images)) < 0.01
+    assert fdk.slab_depth() == 30
+
+    gpu.capacity, gpu.hidden, gpu.operations = capacity, hidden, set()
+    assert distance(fdk.slab(images.numpy(), 3, 30), whole[3:]) < 1e-5
+    assert {"_fft_r2c", "add_"} <= gpu.operations
+    assert fdk.slab_depth() == (30 if hidden else 6)
 
 
 needs_cuda = pytest.mark.skipif(backend.astra_obstacle() is not None, reason="needs a GPU")

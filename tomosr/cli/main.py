@@ -73,13 +73,18 @@ def as_a_program() -> Iterator[None]:
         where = f"{error.filename}: " if error.filename else ""
         full = error.errno in DISK_FULL
         cure = " Free some space or choose another output=; earlier results are whole." * full
-        _stop(f"Error: {where}{error.strerror or error}.{cure}", 1)
+        _stop(_with_note(f"Error: {where}{error.strerror or error}.{cure}", error), 1)
     except MemoryError:
         _stop("Error: out of memory. Lower memory=, or choose a smaller grid.shape or scan.bin.", 1)
+    except RuntimeError as error:
+        from tomosr.operators.devices import explain_gpu_error
+
+        if not (message := explain_gpu_error(error)):
+            raise
+        _stop(_with_note(f"Error: {message}", error), 1)
     except KeyboardInterrupt as interrupt:
-        notes = getattr(interrupt, "__notes__", [])
         sys.stdout.flush()
-        print("Stopped.", *notes[:1], file=sys.stderr, flush=True)
+        print(_with_note("Stopped.", interrupt), file=sys.stderr, flush=True)
         # A normal exit would wait for the threads, which may have minutes of a slab to go.
         os._exit(128 + (interrupt.args or [signal.SIGINT])[0])
 
@@ -101,6 +106,11 @@ class _Console(logging.Handler):
 
 def _interrupt(number: int, frame: object) -> NoReturn:
     raise KeyboardInterrupt(number)
+
+
+def _with_note(message: str, error: BaseException) -> str:
+    """A note says how to go on with the work that was cut short."""
+    return " ".join([message, *getattr(error, "__notes__", [])[:1]])
 
 
 def _stop(message: str, code: int) -> NoReturn:

@@ -18,6 +18,7 @@ import torch
 import torch.distributed as dist
 
 from tomosr.cli.config import Config
+from tomosr.operators.devices import claim_gpu
 from tomosr.support.errors import InputError
 from tomosr.support.memory import Memory, budget
 from tomosr.support.ranks import SINGLE_PROCESS, ProcessGroup
@@ -76,8 +77,7 @@ def memory_share(memory: Memory, group: ProcessGroup) -> Memory:
 def connected_process_group() -> Iterator[ProcessGroup]:
     """The group, connected so that its members can wait for one another."""
     group = find_process_group()
-    if torch.cuda.is_available():
-        torch.cuda.set_device(group.local_rank % torch.cuda.device_count())
+    claim_gpu(None)  # an earlier command in this process may have chosen one
     if group.world_size == 1:
         yield group
         return

@@ -13,9 +13,12 @@ from pytorch_lightning import Callback, Trainer
 from pytorch_lightning.callbacks import ProgressBar
 from pytorch_lightning.loggers import Logger
 from pytorch_lightning.plugins.environments import LightningEnvironment
+from pytorch_lightning.strategies import DDPStrategy
 from pytorch_lightning.utilities.exceptions import MisconfigurationException
 
 from tomosr.cli.config import Config, build
+from tomosr.cli.ranks import find_process_group
+from tomosr.operators.devices import choose_device, claim_gpu
 from tomosr.support.errors import InputError, check_choice, check_whole
 from tomosr.support.names import check_keys
 from tomosr.support.ranks import ProcessGroup
@@ -36,17 +39,38 @@ def check_trainer(settings: Config) -> int:
         raise InputError("Training needs an end. Give trainer.max_time or trainer.max_steps.")
     accelerator, devices = settings["accelerator"], settings["devices"]
     check_choice("trainer.accelerator", accelerator, ("auto", "cpu", "gpu", "cuda", "mps"))
-    gpus = 0 if accelerator == "cpu" else torch.cuda.device_count()
-    if accelerator in ("gpu", "cuda") and not gpus:
-        raise InputError(
-            f"trainer.accelerator={accelerator} needs a CUDA GPU, and torch finds none. Use cpu."
-        )
-    if devices in ("auto", -1):
-        return max(gpus, 1)
     if isinstance(devices, list):
-        return len(devices)
-    check_whole("trainer.devices", devices)
-    return devices
+        for index in devices or [None]:
+            check_whole("trainer.devices", index, 0)
+    elif devices not in ("auto", -1):
+        check_whole("trainer.devices", devices)
+    on_gpus = choose_accelerator(settings, group := find_process_group()) == "cuda"
+    if devices in ("auto", -1):
+        return torch.cuda.device_count() if on_gpus else 1
+    count = len(devices) if isinstance(devices, list) else devices
+    if on_gpus and max(count, group.local_world_size) > torch.cuda.device_count():
+        raise InputError(
+            f"{max(count, group.local_world_size)} processes on this machine need a GPU each, but "
+            f"torch sees {torch.cuda.device_count()}. Lower trainer.devices or the number of "
+            "tasks; under Slurm, ask for --gpus-per-node and not --gpus-per-task."
+        )
+    return count
+
+
+def choose_accelerator(settings: Config, group: ProcessGroup) -> str:
+    """Lightning's name for where training runs. Reconstructions then use the same GPU."""
+    accelerator, devices = settings["accelerator"], settings["devices"]
+    claim_gpu(None)
+    if accelerator in ("cpu", "mps"):  # Apple's GPU lacks operations, so `auto` never takes it
+        return accelerator
+    if isinstance(devices, list) and torch.cuda.is_available():
+        if max(devices) >= (count := torch.cuda.device_count()):
+            raise InputError(
+                f"trainer.devices={devices} names GPU {max(devices)}, but torch sees {count}, "
+                "numbered from 0."
+            )
+        claim_gpu(devices[group.local_rank % len(devices)])
+    return choose_device(accelerator, "trainer.accelerator").type
 
 
 def users_own(config: Config, group: str, make: Any = build) -> list[Any]:
@@ -66,10 +90,14 @@ def make_trainer(
     if steps := int(settings.pop("fast_dev_run", 0)):  # Lightning's own would save nothing
         settings["max_steps"] = steps
     settings["max_time"] = _duration(settings.get("max_time"))
-    if settings["accelerator"] == "auto":  # Apple's GPU lacks operations that the methods use
-        settings["accelerator"] = "cuda" if torch.cuda.is_available() else "cpu"
+    settings["accelerator"] = choose_accelerator(settings, group)
+    if settings["accelerator"] == "cpu" and isinstance(settings["devices"], list):
+        settings["devices"] = len(settings["devices"])
     if group.world_size > 1:
-        settings["strategy"] = "ddp_find_unused_parameters_true"
+        backend = None if torch.distributed.is_nccl_available() else "gloo"  # as on Windows
+        settings["strategy"] = DDPStrategy(
+            find_unused_parameters=True, process_group_backend=backend
+        )
         settings["num_nodes"] = group.world_size // group.local_world_size
         if not isinstance(settings["devices"], list):
             settings["devices"] = group.local_world_size

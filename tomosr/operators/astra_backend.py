@@ -5,7 +5,10 @@ differently. With the cosine that it leaves out put back, they agree on smooth d
 """
 
 import math
-from contextlib import ExitStack
+from collections import deque
+from collections.abc import Callable
+from contextlib import ExitStack, suppress
+from itertools import product
 from typing import Any
 
 import astra
@@ -15,7 +18,9 @@ import torch
 from torch import Tensor
 
 from tomosr.geometry import Geometry, Grid
-from tomosr.operators.backend import Pieces, batches, joined, uses_astra
+from tomosr.operators.backend import Pieces, batches, joined
+from tomosr.operators.devices import GPU_CURE, first_line, free_bytes, release_unused, retry_smaller
+from tomosr.support.errors import GpuError
 
 _TEXTURE_LIMIT = 2048  # views or slices in one call
 
@@ -27,39 +32,24 @@ def supports(geometry: Geometry, interpolate: bool = False) -> bool:
     return not interpolate if geometry.is_2d else geometry.beam == "cone"
 
 
-def chosen_gpu(device: torch.device | None) -> torch.device:
-    """The GPU that the data is on, or else the current one."""
-    if device is not None and device.type == "cuda":
-        return device
-    return torch.device("cuda", torch.cuda.current_device())
-
-
-def free_bytes(gpu: torch.device) -> int:
-    unused = torch.cuda.memory_reserved(gpu) - torch.cuda.memory_allocated(gpu)
-    return torch.cuda.mem_get_info(gpu)[0] + unused
-
-
 class AstraBackend:
     """A `Backend`; with `interpolate`, its transpose is FDK's back projection, as for `Kernels`.
 
-    Volumes too large for the GPU stay on the host. ASTRA is only ever given CUDA tensors, in
-    chunks by slab and view, since its own splitting of host arrays can mismatch the views.
+    It takes tensors on `device`, which is `gpu` or the host. ASTRA is only ever given CUDA
+    tensors, in chunks by slab and view, since its own splitting can mismatch the views.
     """
 
     def __init__(
         self,
         geometry: Geometry,
         grid: Grid,
-        memory: int,
-        device: torch.device | None = None,
+        memory: float,
+        gpu: torch.device,
+        device: torch.device,
         interpolate: bool = False,
     ) -> None:
-        self._gpu, self._interpolate = chosen_gpu(device), interpolate
-        free = free_bytes(self._gpu)
-        self._chunk_bytes = min(free, memory) / 8
-        needed = 4 * (6 * grid.n_voxels + 4 * math.prod(geometry.shape))
-        on_gpu = needed < free / 2 or device == self._gpu
-        self.device = self._gpu if on_gpu else torch.device("cpu")
+        self._gpu, self.device, self._interpolate = gpu, device, interpolate
+        self._chunk_bytes = min(free_bytes(gpu), memory) / 8
 
         ratio = grid.voxel_size[2] * geometry.magnification / geometry.pixel[1]
         rays, points = (1, 1) if interpolate else (round(1 / ratio), round(ratio))
@@ -87,36 +77,60 @@ class AstraBackend:
     def project(self, packed: Tensor, views: slice) -> Tensor:
         geometry = self.geometry.select(views)
         result = packed.new_zeros(packed.shape[1], *geometry.shape)
-        for some in self._view_chunks(geometry):
+
+        def add_shadow(channel: int, some: slice, slab: slice) -> None:
             part = geometry.select(some)
-            scale = self._per_view(part) * _cosines(part, self._gpu) if self._interpolate else 1
-            for slab in self._slabs():
-                for volume, images in zip(packed[0, :, slab], result[:, some], strict=True):
-                    volume = volume.to(self._gpu).contiguous()
-                    shadow = volume.new_empty(part.n_rows, part.n_views, part.n_columns)
-                    self._run("FP", part, slab, volume, shadow)
-                    images += (shadow.transpose(0, 1) * scale).to(images.device)
+            volume = packed[0, channel, slab].to(self._gpu).contiguous()
+            shadow = volume.new_empty(part.n_rows, part.n_views, part.n_columns)
+            self._run("FP", part, slab, volume, shadow)
+            images = shadow.transpose(0, 1)
+            if self._interpolate:
+                images = images * (self._per_view(part) * _cosines(part, self._gpu))
+            result[channel, some].add_(images.to(result.device))
+
+        self._in_chunks(add_shadow, packed.shape[1], geometry)
         return result
 
     def add_transpose(self, packed: Tensor, projections: Pieces, views: slice) -> None:
-        geometry, projections = self.geometry.select(views), joined(projections)
-        for some in self._view_chunks(geometry):
-            part = geometry.select(some)
+        geometry, stacks = self.geometry.select(views), joined(projections)
+
+        def add_smear(channel: int, some: slice, slab: slice) -> None:
+            part, volume = geometry.select(some), packed[0, channel, slab]
             scale = self._per_view(part) if self._interpolate else 1 / _cosines(part, self._gpu)
-            for volume, images in zip(packed[0], projections[:, some], strict=True):
-                images = (images.to(self._gpu) * scale).transpose(0, 1).contiguous()
-                for slab in self._slabs():
-                    smear = images.new_empty(volume[slab].shape)
-                    self._run("BP", part, slab, smear, images)
-                    volume[slab] += smear.to(volume.device)
+            images = (stacks[channel, some].to(self._gpu) * scale).transpose(0, 1).contiguous()
+            smear = images.new_empty(volume.shape)
+            self._run("BP", part, slab, smear, images)
+            volume.add_(smear.to(volume.device))
 
-    def _view_chunks(self, geometry: Geometry) -> list[slice]:
-        fitting = self._chunk_bytes / (4 * geometry.n_rows * geometry.n_columns)
-        return batches(geometry.n_views, min(fitting, _TEXTURE_LIMIT))
+        self._in_chunks(add_smear, packed.shape[1], geometry)
 
-    def _slabs(self) -> list[slice]:
-        depth, height, width = self.grid.shape
-        return batches(depth, min(self._chunk_bytes / (4 * height * width), _TEXTURE_LIMIT))
+    def _in_chunks(
+        self, add: Callable[[int, slice, slice], None], n_channels: int, geometry: Geometry
+    ) -> None:
+        """Call `add` once for each channel, chunk of views and slab.
+
+        If the GPU is too full, the chunks that are still waiting are cut smaller.
+        """
+        n_views, depth = geometry.n_views, self.grid.shape[0]
+        view_bytes = 4 * geometry.n_rows * geometry.n_columns
+        slice_bytes = 4 * math.prod(self.grid.shape[1:])
+        waiting = deque((each, slice(0, n_views), slice(0, depth)) for each in range(n_channels))
+        largest = min(self._chunk_bytes, max(n_views * view_bytes, depth * slice_bytes))
+
+        def attempt(size: float) -> None:
+            nonlocal waiting
+            if size < largest:
+                self._chunk_bytes = size  # later calls start from what fitted
+            waiting = deque(
+                (channel, *chunk)
+                for channel, views, slab in waiting
+                for chunk in product(_cut(views, size / view_bytes), _cut(slab, size / slice_bytes))
+            )
+            while waiting:
+                add(*waiting[0])
+                waiting.popleft()
+
+        retry_smaller(attempt, largest, self._gpu, "A projection", GPU_CURE)
 
     def _per_view(self, geometry: Geometry) -> Tensor:
         """Undoes the voxel's volume over the pixel's area, which ASTRA weighs by."""
@@ -127,7 +141,6 @@ class AstraBackend:
     def _run(
         self, way: str, geometry: Geometry, slab: slice, volume: Tensor, images: Tensor
     ) -> None:
-        uses_astra("astra")  # without a GPU, the call below would kill the process
         config = {
             "type": "cuda3d",
             "ProjectionGeometry": projection_geometry(geometry),
@@ -136,11 +149,21 @@ class AstraBackend:
         }
         if geometry.is_2d and not self._interpolate:
             config["ProjectionKernel"] = "2d_weighting"
+        with suppress(astra.log.AstraError):
+            return _call(way, config, volume, images)
+        release_unused(self._gpu)  # its textures need memory that torch may be holding on to
         try:
             _call(way, config, volume, images)
-        except astra.log.AstraError:  # its textures need memory that torch may be holding on to
-            torch.cuda.empty_cache()
-            _call(way, config, volume, images)
+        except astra.log.AstraError as error:
+            raise GpuError(
+                f"ASTRA failed on {self._gpu} ({first_line(error)}). "
+                f"The usual cause is too little free memory. {GPU_CURE}"
+            ) from error
+
+
+def _cut(span: slice, size: float) -> list[slice]:
+    parts = batches(span.stop - span.start, min(size, _TEXTURE_LIMIT))
+    return [slice(span.start + part.start, span.start + part.stop) for part in parts]
 
 
 def projection_geometry(geometry: Geometry) -> dict[str, Any]:
@@ -157,9 +180,9 @@ def volume_geometry(grid: Grid) -> dict[str, Any]:
 def _call(way: str, config: dict[str, Any], volume: Tensor, images: Tensor) -> None:
     """Link both tensors without a copy, project, and free ASTRA's objects whatever happens."""
     with ExitStack() as stack:
-        if volume.is_cuda:  # ASTRA uses the thread's current device, and streams of its own
-            stack.enter_context(torch.cuda.device(volume.device))
-            torch.cuda.current_stream().synchronize()
+        # ASTRA uses the thread's current device, and streams of its own.
+        stack.enter_context(torch.cuda.device(volume.device))
+        torch.cuda.current_stream(volume.device).synchronize()
         projector = astra.projector3d.create(config)
         stack.callback(astra.projector3d.delete, projector)
         volume_id = astra.data3d.link("-vol", config["VolumeGeometry"], volume.detach())

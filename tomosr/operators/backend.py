@@ -6,6 +6,7 @@ from typing import Any, Protocol
 import torch
 from torch import Tensor
 
+from tomosr.operators.devices import gpu_for, gpu_obstacle, warn_of_idle_gpu
 from tomosr.support.errors import InputError, check_choice
 
 BACKENDS = ("auto", "cpu", "astra")
@@ -39,26 +40,29 @@ def check_backend(backend: str) -> None:
         uses_astra(backend)
 
 
-def uses_astra(backend: str) -> bool:
-    """Whether `backend=` means ASTRA here. Asking initialises CUDA, so ask only when needed."""
+def uses_astra(backend: str, device: torch.device | None = None) -> bool:
+    """Whether `backend=` means ASTRA for data on `device`. Asking initialises CUDA."""
     check_choice("backend", backend, BACKENDS)
     if backend == "cpu":
         return False
-    obstacle = astra_obstacle()
+    obstacle = astra_obstacle(device)
     if obstacle and backend == "astra":
         raise InputError(f"backend=astra needs an NVIDIA GPU, but {obstacle}. Use backend=cpu.")
+    if obstacle:
+        warn_of_idle_gpu(obstacle)
     return not obstacle
 
 
-def astra_obstacle() -> str | None:
+def astra_obstacle(device: torch.device | None = None) -> str | None:
     """Why ASTRA cannot project here. Without a GPU, its 3D calls would kill the process."""
-    if not torch.cuda.is_available():
-        return "torch finds no CUDA device"
+    if obstacle := gpu_obstacle(device):
+        return obstacle
     try:
         import astra
-    except ImportError:
-        return "astra-toolbox is not installed"
-    return None if astra.use_cuda() else "ASTRA finds no CUDA device"
+    except ImportError as error:
+        return f"astra-toolbox, which projects on the GPU, cannot be imported ({error})"
+    with torch.cuda.device(gpu_for(device)):
+        return None if astra.use_cuda() else "ASTRA finds no CUDA device"
 
 
 def batches(count: int, size: float) -> list[slice]:

@@ -21,6 +21,7 @@ log = logging.getLogger(__name__)
 Result = TypeVar("Result")
 
 CPU = torch.device("cpu")
+GPU_CURE = "Close other programs that use the GPU, choose a smaller grid, or add backend=cpu."
 _HALVINGS = 6
 _OUT_OF_MEMORY = re.compile(r"CUDA.*out of memory|CU\w+_ALLOC_FAILED|CUFFT_INTERNAL_ERROR")
 _claimed: int | None = None
@@ -133,6 +134,17 @@ def retry_smaller(
                 raise
         release_unused(device)  # only here has the traceback let go of the attempt's tensors
     raise GpuError(message)
+
+
+def explain_gpu_error(error: BaseException) -> str | None:
+    """What to tell the user in place of a traceback, if `error` is the GPU's."""
+    if isinstance(error, GpuError):
+        return str(error)
+    if is_out_of_memory(error):
+        return f"The GPU ran out of memory. {GPU_CURE}"
+    if str(error).startswith("CUDA error"):
+        return f"The GPU failed ({first_line(error)}). Run `tomosr check`, and report its output."
+    return None
 
 
 def first_line(error: BaseException) -> str:

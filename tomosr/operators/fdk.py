@@ -22,6 +22,7 @@ from tomosr.operators.backend import (
 )
 from tomosr.operators.cpu.backend import Kernels
 from tomosr.operators.cpu.lanes import LANES
+from tomosr.operators.devices import GPU_CURE, free_bytes, gpu_for, home_for, own_gpu, retry_smaller
 from tomosr.operators.fdk_views import FilteredViews, ViewPlan
 from tomosr.operators.filters import FILTERS, check_taps
 from tomosr.operators.projector import BATCH_BYTES
@@ -37,6 +38,7 @@ OVERHANG = 0.25
 _SLAB_BYTES = 1e9
 _SLAB_COPIES = 3  # one being summed, one being unpacked, and one that the caller is still writing
 _VIEW_COPIES = 6  # of a batch of views, between reading it and projecting it back
+_GPU_VIEW_COPIES = 16  # there a batch is filtered whole, with its padding and its spectra
 
 
 class FDK(nn.Module):
@@ -104,11 +106,13 @@ class FDK(nn.Module):
         if not len(stacks):
             return stacks.new_zeros(*batch, *self._bank_shape, *self.grid.shape)
         views = FilteredViews(self._plan, self.grid, self.filter)
-        engine = self._engine(views.geometry, self.grid, stacks.device)
         learning = isinstance(self.filter, Tensor) and self.filter.requires_grad
         if torch.is_grad_enabled() and (learning or stacks.requires_grad):
-            volumes = self._differentiable(stacks[:, :, views.rows], views, engine)
+            volumes = self._differentiable(stacks[:, :, views.rows], views)
+        elif stacks.is_cpu and self._is_on_gpu(views.geometry):
+            volumes = torch.stack([self.slab(stack, 0, self.grid.shape[0]) for stack in stacks])
         else:
+            engine = self._engine(views.geometry, self.grid, stacks.device)
             each = [engine.unpack(self._streamed(stack, views, engine)) for stack in stacks]
             volumes = each[0] if len(each) == 1 else torch.cat(each)
         return volumes.to(stacks).reshape(*batch, *self._bank_shape, *self.grid.shape)
@@ -121,10 +125,30 @@ class FDK(nn.Module):
         `projections` may be lazy: only the rows needed are read, a few views at a time.
         `combine` takes a bank's values (F, ...) to one (...), voxel by voxel; it is given pieces.
         """
-        grid = self.grid.slab(start, stop)
+        if not self._is_on_gpu(self._plan.upright):
+            return self._slab(projections, self.grid.slab(start, stop), combine)
+
+        def attempt(room: float) -> Tensor:
+            parts = batches(stop - start, room / self._gpu_slice_bytes)
+            grids = [self.grid.slab(start + part.start, start + part.stop) for part in parts]
+            slabs = [self._slab(projections, grid, combine, room) for grid in grids]
+            return slabs[0] if len(slabs) == 1 else torch.cat(slabs, -3)
+
+        # From what the slab needs, if that is less than is free, so that each retry is smaller.
+        views = FilteredViews(self._plan, self.grid.slab(start, stop), "hann")
+        batch = self._view_batches(views)[-1]
+        for_views = 4 * _GPU_VIEW_COPIES * (batch.stop - batch.start) * self._view_bytes(views)
+        needed = max((stop - start) * self._gpu_slice_bytes, for_views)
+        gpu = own_gpu()
+        return retry_smaller(attempt, min(needed, free_bytes(gpu)), gpu, "FDK", GPU_CURE)
+
+    def _slab(
+        self, projections: Any, grid: Grid, combine: Combine | None, room: float = math.inf
+    ) -> Tensor:
+        """One pass over the views, within `room` bytes of the GPU's memory."""
         views = FilteredViews(self._plan, grid, self.filter)
         engine = self._engine(views.geometry, grid)
-        packed = self._streamed(projections, views, engine)
+        packed = self._streamed(projections, views, engine, room)
         if combine is None:
             return engine.unpack(packed).cpu().reshape(*self._bank_shape, *grid.shape)
         packed = _combined(packed, combine)
@@ -157,6 +181,8 @@ class FDK(nn.Module):
         cure = "choose a smaller grid.shape or a larger grid.voxel"
         require(least / 0.75, self._memory, f"FDK onto slices of {height} x {width}", cure)
         most = min(0.75 * self._memory / _SLAB_COPIES, _SLAB_BYTES) // slice_bytes
+        if self._is_on_gpu(self._plan.upright):
+            most, unit = min(most, free_bytes(own_gpu()) // self._gpu_slice_bytes), 1
         count = math.ceil(depth / max(most // unit * unit, unit))
         return min(math.ceil(depth / count / unit) * unit, depth)
 
@@ -168,28 +194,43 @@ class FDK(nn.Module):
     def _n_filters(self) -> int:
         return math.prod(self._bank_shape)
 
-    def _engine(
-        self, geometry: Geometry, grid: Grid, device: torch.device | None = None
-    ) -> Backend:
-        if uses_astra(self.backend):
-            from tomosr.operators.astra_backend import AstraBackend, supports
+    @property
+    def _gpu_slice_bytes(self) -> int:
+        """Of free memory for each slice: its sums and ASTRA's result may take half of it."""
+        return 2 * 4 * (self._n_filters + 1) * math.prod(self.grid.shape[1:])
 
-            if supports(geometry, interpolate=True):
-                return AstraBackend(geometry, grid, self._memory, device, interpolate=True)
-        return Kernels(geometry, grid, interpolate=True)
+    def _is_on_gpu(self, geometry: Geometry, device: torch.device | None = None) -> bool:
+        if not uses_astra(self.backend, device):
+            return False
+        from tomosr.operators.astra_backend import supports
+
+        return supports(geometry, interpolate=True)
+
+    def _engine(
+        self, geometry: Geometry, grid: Grid, device: torch.device | None = None, held: int = 0
+    ) -> Backend:
+        """For data on `device`. It works on the host if the `held` bytes would fill the GPU."""
+        if not self._is_on_gpu(geometry, device):
+            return Kernels(geometry, grid, interpolate=True)
+        from tomosr.operators.astra_backend import AstraBackend
+
+        gpu, home = gpu_for(device), home_for(held, device)
+        return AstraBackend(geometry, grid, self._memory, gpu, home, interpolate=True)
 
     def _view_bytes(self, views: FilteredViews) -> int:
         read = (views.rows.stop - views.rows.start) * self.geometry.n_columns
         return 4 * max(read, self._n_filters * views.geometry.n_rows * views.geometry.n_columns)
 
-    def _view_batches(self, views: FilteredViews) -> list[slice]:
+    def _view_batches(self, views: FilteredViews, room: float = math.inf) -> list[slice]:
         # Each batch passes over the whole slab, so it needs enough views to be worth that.
         size = self._view_bytes(views)
-        fitting = 0.25 * self._memory / _VIEW_COPIES / size
+        fitting = 0.25 * min(self._memory / _VIEW_COPIES, room / _GPU_VIEW_COPIES) / size
         return batches(self.geometry.n_views, min(max(BATCH_BYTES / size, 32), fitting))
 
     @torch.no_grad()
-    def _streamed(self, projections: Any, views: FilteredViews, engine: Backend) -> Tensor:
+    def _streamed(
+        self, projections: Any, views: FilteredViews, engine: Backend, room: float = math.inf
+    ) -> Tensor:
         if tuple(projections.shape) != self.geometry.shape:
             raise InputError(
                 f"The projections must have shape {self.geometry.shape}, "
@@ -201,17 +242,20 @@ class FDK(nn.Module):
             block = block if isinstance(block, Tensor) else torch.from_numpy(np.array(block))
             return block.detach().to(engine.device, torch.float32)
 
-        packed, groups = engine.zeros(self._n_filters), self._view_batches(views)
+        packed, groups = engine.zeros(self._n_filters), self._view_batches(views, room)
         for some, images in zip(progress(groups, "FDK"), prefetched(read, groups), strict=True):
             engine.add_transpose(packed, views(images[None], some), some)
         return packed
 
-    def _differentiable(self, stacks: Tensor, views: FilteredViews, engine: Backend) -> Tensor:
-        if not stacks.is_cuda:  # spectra, filtered views and their gradient are all held whole
-            needed = 5 * len(stacks) * stacks.shape[1] * self._view_bytes(views)
+    def _differentiable(self, stacks: Tensor, views: FilteredViews) -> Tensor:
+        # Spectra, filtered views and their gradient are all held whole.
+        needed = 5 * len(stacks) * stacks.shape[1] * self._view_bytes(views)
+        if not stacks.is_cuda:
             require(
                 needed, self._memory, "FDK with gradients", "use fewer slices, views or filters"
             )
+        held = needed + 8 * len(stacks) * self._n_filters * self.grid.n_voxels
+        engine = self._engine(views.geometry, self.grid, stacks.device, held)
         groups = self._view_batches(views)
 
         def operator(filtered: Tensor) -> Tensor:

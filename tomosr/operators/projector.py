@@ -22,6 +22,7 @@ from tomosr.operators.backend import (
 )
 from tomosr.operators.cpu.backend import CpuProjector
 from tomosr.operators.detector import levelled
+from tomosr.operators.devices import gpu_for, home_for
 from tomosr.support.errors import InputError
 from tomosr.support.memory import Memory, budget, require
 
@@ -94,11 +95,14 @@ class Projector(nn.Module):
 
     def engine(self, device: torch.device | None = None) -> Backend:
         """The back end for data on `device`, for loops that keep their volume packed."""
-        if uses_astra(self.backend):
+        if uses_astra(self.backend, device):
             from tomosr.operators.astra_backend import AstraBackend, supports
 
             if supports(self._levelled):
-                return AstraBackend(self._levelled, self.grid, self._memory, device)
+                # An iterative method holds about this many volumes and stacks of projections.
+                needed = 4 * (6 * self.grid.n_voxels + 4 * math.prod(self.geometry.shape))
+                gpu, home = gpu_for(device), home_for(needed, device)
+                return AstraBackend(self._levelled, self.grid, self._memory, gpu, home)
         return self._cpu
 
     @cached_property
