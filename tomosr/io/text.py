@@ -12,6 +12,8 @@ from tomosr.support.memory import size_text
 # Millimetres in each metric unit, with both the micro sign and the Greek mu.
 MILLIMETRES = {"m": 1e3, "cm": 10, "mm": 1, "um": 1e-3, "µm": 1e-3, "μm": 1e-3, "nm": 1e-6}
 
+_SPELLED = {"": "m", "centi": "cm", "milli": "mm", "micro": "um", "nano": "nm"}
+_OTHER_UNITS = {"micron": 1e-3, "å": 1e-7, "angstrom": 1e-7, "in": 25.4, "inch": 25.4}
 _NUMBER = re.compile(r"[+-]?([0-9]+([.,][0-9]*)?|[.,][0-9]+)([eE][+-]?[0-9]+)?")
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -59,6 +61,15 @@ def to_number(text: str) -> float | None:
         return None
     number = float(text.replace(",", "."))
     return number if abs(number) <= limits.LARGEST_NUMBER else None
+
+
+def millimetres_in(unit: str) -> float | None:
+    """The length of a unit as programs spell it, such as `microns`; None if it is no length."""
+    unit = unit.strip().lower().replace("\\u00b5", "u").replace("inches", "inch")
+    unit = unit.removesuffix("s").replace("metre", "meter") if len(unit) > 3 else unit
+    if unit.endswith("meter"):
+        unit = _SPELLED.get(unit.removesuffix("meter"), "")
+    return (MILLIMETRES | _OTHER_UNITS).get(unit)
 
 
 def excerpt(value: object) -> str:

@@ -11,11 +11,10 @@ import numpy as np
 from tomosr.io import limits
 from tomosr.io.paths import HDF5_SUFFIXES, exists, files_fingerprint
 from tomosr.io.stacks.stack import Stack, as_frames, unreadable
-from tomosr.io.text import MILLIMETRES, decode
+from tomosr.io.text import decode, millimetres_in
 from tomosr.support.errors import InputError
 
 _LINK_DEPTH = 16
-_SPELLED = {"": "m", "centi": "cm", "milli": "mm", "micro": "um", "nano": "nm"}
 
 
 def is_hdf5(path: Path) -> bool:
@@ -192,10 +191,8 @@ def millimetres(group: h5py.Group, name: str) -> float | None:
     value = scalar(group, name)
     if not value:
         return None
-    unit = units(group[name]).removesuffix("s").replace("micron", "um").replace("metre", "meter")
-    if unit.endswith("meter"):
-        unit = _SPELLED.get(unit.removesuffix("meter"), "")
-    return abs(value) * MILLIMETRES[unit] if unit in MILLIMETRES else None
+    unit = millimetres_in(units(group[name]))
+    return unit and abs(value) * unit
 
 
 def units(data: h5py.Dataset) -> str:

@@ -2,6 +2,8 @@
 
 import logging
 from collections.abc import Sequence
+from dataclasses import dataclass
+from io import FileIO
 from pathlib import Path
 
 import numpy as np
@@ -9,23 +11,25 @@ import tifffile
 
 from tomosr.io import limits
 from tomosr.io.paths import files_fingerprint
+from tomosr.io.stacks import tiff_pages
+from tomosr.io.stacks.choice import axes_text, chosen
+from tomosr.io.stacks.decoded import DecodedRows
 from tomosr.io.stacks.stack import (
     Stack,
     as_frames,
     on_threads,
-    raw_stack,
     read_errors,
     read_raw_rows,
     unreadable,
 )
-from tomosr.support.errors import InputError
+from tomosr.io.stacks.tiff_file import TiffSeries, tiff_series
 
 log = logging.getLogger(__name__)
-# Our own error names a damaged file; tifffile's remark on it would only add a cryptic line.
-logging.getLogger("tifffile").addHandler(logging.NullHandler())
 
-TIFF_SUFFIXES = (".tif", ".tiff")
+TIFF_SUFFIXES = (".tif", ".tiff", ".btf", ".tf8")
 IMAGE_SUFFIXES = (*TIFF_SUFFIXES, ".png", ".bmp", ".jpg", ".jpeg")
+
+_REMEMBERED_LAYOUTS = 4
 
 
 def is_image(path: Path) -> bool:
@@ -40,121 +44,175 @@ def files_stack(paths: Sequence[Path], name: str, places: np.ndarray | None = No
     """One frame a file."""
     paths = [path.absolute() for path in paths]
     first = _Image(paths[0])
-    sample = first.read()
+    with read_errors(paths[0]):
+        sample = first.decode()[1]
     height, width = sample.shape
     if first.is_colour or paths[0].suffix.lower() in (".jpg", ".jpeg"):
         log.warning("%s is a colour or JPEG image, which rarely holds measured values.", paths[0])
     images = [first, *(_Image(path, (height, width)) for path in paths[1:])]
+    shape, layouts = (len(paths), height, width), [first.layout] if first.layout else []
+    decoded = DecodedRows(shape, sample.dtype)
     try:
         # A file that was cut short is nearly always the smallest: find it before any long work.
-        min(images, key=lambda image: image.path.stat().st_size).read()
+        smallest = min(images, key=lambda image: image.path.stat().st_size)
     except OSError as error:
         raise unreadable(error.filename, error) from None
+    if smallest is not first:
+        with read_errors(smallest.path):
+            smallest.decode()
 
     def read(frames: np.ndarray, rows: slice) -> np.ndarray:
         result = np.empty((len(frames), rows.stop - rows.start, width), np.float32)
+        numbers = frames.tolist()
 
         def fill(i: int) -> None:
-            result[i] = images[frames[i]].read(rows)
+            image = images[numbers[i]]
+            with read_errors(image.path):
+                pixels = image.raw_rows(rows, layouts)
+                if pixels is None:
+                    pixels = decoded.read(numbers[i], rows, image.decode)
+            result[i] = tiff_pages.calibrated(pixels, image.terms)
 
         on_threads(fill, range(len(frames)))
         return result
 
-    shape, fingerprint = (len(paths), height, width), files_fingerprint(paths)
-    return Stack(shape, read, fingerprint, name=name, stored=sample.dtype, places=places)
+    stored = tiff_pages.calibrated_type(sample.dtype, first.terms)
+    return Stack(shape, read, files_fingerprint(paths), name=name, stored=stored, places=places)
 
 
-def file_stack(path: Path, sinogram: bool) -> Stack:
-    """The pages of a TIFF. A single image is a sinogram if `sinogram`, else one frame."""
+def file_stack(path: Path, sinogram: bool, choice: str | None = None) -> Stack:
+    """The frames of one file. A single image is a sinogram if `sinogram`, else one frame.
+
+    `choice` is the number of one stack in a file that holds several.
+    """
     if is_tiff(path):
-        with read_errors(path):
-            if (stack := _pages_stack(path.absolute())) is not None:
-                return stack
-    image = _Image(path).read()
-    frames = image.reshape(as_frames(image.shape, path, sinogram))
+        found = tiff_series(path)
+        axes = found[0].axes
+        if choice is None and len(found) == 1 and len(axes) > 1 and "C" not in dict(axes):
+            log.warning("%s holds %s; all are read, one after another.", path, axes_text(axes))
+            return found[0].frames
+        if len(found[0].frames) > 1:
+            return chosen_series(found, path, choice).frames
+    image = _Image(path)
+    with read_errors(path):
+        pixels = image.decode()[1]
+    frames = pixels.reshape(as_frames(pixels.shape, path, sinogram))
     return Stack(
         frames.shape,
-        lambda some, rows: frames[some, rows].astype(np.float32),
+        lambda some, rows: tiff_pages.calibrated(frames[some, rows], image.terms).astype("f4"),
         files_fingerprint([path], frames.shape),
         name=str(path),
-        stored=image.dtype,
+        stored=tiff_pages.calibrated_type(pixels.dtype, image.terms),
     )
 
 
+def chosen_series(found: list[TiffSeries], path: Path, choice: str | None) -> TiffSeries:
+    """The one 3D stack that is meant, of a hyperstack's times and channels or OME's images."""
+    stacks = []
+    for series in found:
+        letters, lengths = [a for a, _ in series.axes], [n for _, n in series.axes]
+        along = next((letters.index(letter) for letter in "ZT" if letter in letters), -1)
+        numbers = np.moveaxis(np.arange(len(series.frames)).reshape(lengths or [1]), along, -1)
+        stacks += [(series, each) for each in numbers.reshape(-1, numbers.shape[-1])]
+    held = axes_text(found[0].axes) if len(found) == 1 else f"{len(found)} series of images"
+    series, numbers = stacks[chosen(path, choice, len(stacks), held)]
+    if len(numbers) == len(series.frames):
+        return series
+    return TiffSeries(series.frames.take(numbers), [("Z", len(numbers))], series.stated)
+
+
 def page_count(path: Path) -> int:
-    with read_errors(path):
-        return len(_pages_stack(path) or [0]) if is_tiff(path) else 1
+    return sum(len(series.frames) for series in tiff_series(path)) if is_tiff(path) else 1
 
 
-def _pages_stack(path: Path) -> Stack | None:
-    """None for a single page."""
-    with tifffile.TiffFile(path) as tiff:
-        page = tiff.pages.first
-        frame, stored = (page.imagelength, page.imagewidth), _stored_type(page)
-        # ImageJ lists only the first page of a large stack, and a cut file loses its list.
-        promised = int((tiff.imagej_metadata or {}).get("images", 1))
-        if promised > 1 and page.is_final and page.samplesperpixel == 1:
-            return raw_stack(path, page.dataoffsets[0], (promised, *frame), stored)
-        count = len(tiff.pages)
-        _check_complete(tiff, count < promised)
-        if count == 1:
-            if page.is_final and page.axes == "SYX":  # how tifffile stores three or four frames
-                return raw_stack(path, page.dataoffsets[0], (page.shape[0], *frame), stored)
-            return None
-        offsets = [each.offset for each in tiff.pages]
+@dataclass(frozen=True)
+class _Layout:
+    """Where an uncompressed TIFF's pixels lie, and the bytes of the tags that say so.
 
-    def read(frames: np.ndarray, rows: slice) -> np.ndarray:
-        result = np.empty((len(frames), rows.stop - rows.start, frame[1]), np.float32)
-        shares = np.array_split(np.arange(len(frames)), min(4, len(frames)))
+    A file with the same bytes there needs no parsing, which costs far more than a band of rows.
+    """
 
-        def fill(share: int) -> None:
-            with tifffile.TiffFile(path) as tiff:
-                for i in shares[share]:
-                    tiff.filehandle.seek(offsets[frames[i]])
-                    page = tifffile.TiffPage(tiff, index=int(frames[i]))
-                    _check_size(f"{path}, page {frames[i] + 1},", page.shaped[2:4], frame)
-                    result[i] = _page_rows(page, rows)
+    offset: int
+    width: int
+    stored: np.dtype
+    terms: tiff_pages.Calibration
+    tags: list[tuple[int, bytes]]
 
-        with read_errors(path):
-            on_threads(fill, range(len(shares)))
-        return result
+    @classmethod
+    def of(cls, page: tifffile.TiffPage, terms: tiff_pages.Calibration) -> "_Layout":
+        file, sizes = page.parent.filehandle, page.parent.tiff
+        spans = [(0, 2 * sizes.offsetsize)]
+        spans += [(page.offset, sizes.tagnosize + len(page.tags) * sizes.tagsize)]
+        for tag in page.tags:  # long values lie outside the table
+            if tag.name == "StripOffsets" or (tag.name == "ImageDescription" and page.is_imagej):
+                spans.append((tag.valueoffset, tag.valuebytecount))
+        tags = []
+        for start, size in spans:
+            file.seek(start)
+            tags.append((start, file.read(size)))
+        return cls(page.dataoffsets[0], page.imagewidth, tiff_pages.stored_type(page), terms, tags)
 
-    return Stack((count, *frame), read, files_fingerprint([path]), name=str(path), stored=stored)
-
-
-def _check_complete(tiff: tifffile.TiffFile, short: bool) -> None:
-    """tifffile stops quietly at the last page it can find."""
-    file, last = tiff.filehandle, tiff.pages[-1]
-    file.seek(tiff.pages.next_page_offset or 0)
-    more = any(file.read(tiff.tiff.offsetsize))
-    if short or more or last.dataoffsets[-1] + last.databytecounts[-1] > file.size:
-        raise EOFError("it ends too early")
+    def fits(self, file: FileIO) -> bool:
+        for start, content in self.tags:
+            file.seek(start)
+            if file.read(len(content)) != content:
+                return False
+        return True
 
 
 class _Image:
-    """One file. It remembers where uncompressed pixels lie, so later slabs skip the tags."""
+    """One file. `layout`, `terms` and `is_colour` are known once it has been read."""
 
     def __init__(self, path: Path, expected: tuple[int, int] | None = None) -> None:
         self.path, self.expected, self.is_colour = path, expected, False
-        self._layout: tuple[int, int, np.dtype] | None = None
+        self.layout: _Layout | None = None
+        self.terms: tiff_pages.Calibration = ()
+        self._is_parsed = not is_tiff(path)
 
-    def read(self, rows: slice | None = None) -> np.ndarray:
-        with read_errors(self.path):
-            if self._layout and rows:
-                with self.path.open("rb") as file:
-                    return read_raw_rows(file, *self._layout, rows)
-            return self._read_tiff(rows) if is_tiff(self.path) else self._read_picture(rows)
+    def raw_rows(self, rows: slice, layouts: list[_Layout]) -> np.ndarray | None:
+        """None if they need decoding. `layouts` are those of the latest files that were parsed."""
+        if self._is_parsed and not self.layout:
+            return None
+        with FileIO(self.path) as file:
+            if not self._is_parsed:
+                self._find_layout(file, layouts)
+            if not (layout := self.layout):
+                return None
+            return read_raw_rows(file, layout.offset, layout.width, layout.stored, rows)
 
-    def _read_tiff(self, rows: slice | None) -> np.ndarray:
+    def decode(self, rows: slice | None = None) -> tuple[int, np.ndarray]:
+        if not is_tiff(self.path):
+            return 0, self._decode_picture()
         with tifffile.TiffFile(self.path) as tiff:
-            page = tiff.pages.first
-            self._check((page.imagelength, page.imagewidth))
-            self.is_colour = page.samplesperpixel > 2
-            if page.is_final and page.samplesperpixel == 1:
-                self._layout = page.dataoffsets[0], page.imagewidth, _stored_type(page)
-            return _page_rows(page, rows or slice(0, page.imagelength))
+            page = self._parse(tiff)
+            rows = rows or slice(0, page.imagelength)
+            if not (layout := self.layout):
+                return tiff_pages.decode_rows(page, rows)
+            file = tiff.filehandle
+            return rows.start, read_raw_rows(file, layout.offset, layout.width, layout.stored, rows)
 
-    def _read_picture(self, rows: slice | None) -> np.ndarray:
+    def _find_layout(self, file: FileIO, layouts: list[_Layout]) -> None:
+        if known := next((layout for layout in layouts[:] if layout.fits(file)), None):
+            self.layout, self.terms, self._is_parsed = known, known.terms, True
+        elif layouts:  # else the folder is compressed, and decoding will parse the file
+            with tifffile.TiffFile(self.path) as tiff:
+                self._parse(tiff)
+            if self.layout:
+                layouts[:] = [self.layout, *layouts][:_REMEMBERED_LAYOUTS]
+
+    def _parse(self, tiff: tifffile.TiffFile) -> tifffile.TiffPage:
+        page = tiff.pages.first
+        self._check((page.imagelength, page.imagewidth))
+        tiff_pages.check_within_file(page)
+        self.is_colour = page.samplesperpixel > 2
+        stored = tiff_pages.stored_type(page)
+        self.terms = tiff_pages.calibration(tiff.imagej_metadata, stored, self.path)
+        if page.is_final and page.samplesperpixel == 1:
+            self.layout = _Layout.of(page, self.terms)
+        self._is_parsed = True
+        return page
+
+    def _decode_picture(self) -> np.ndarray:
         content = self.path.read_bytes()
         if content.startswith(b"\x89PNG"):
             import imagecodecs  # twice as fast as Pillow, and it keeps 16 bits of colour
@@ -169,47 +227,8 @@ class _Image:
             image = imageio.imread(content, plugin="pillow")
             self._check(image.shape[:2])
         self.is_colour = image.ndim == 3 and not (image[..., :3] == image[..., :1]).all()
-        return _grey(image[rows or slice(None)])
+        return tiff_pages.grey(image)
 
     def _check(self, shape: tuple[int, ...]) -> None:
         limits.check_shape(self.path, (1, *shape))
-        _check_size(self.path, shape, self.expected or shape)
-
-
-def _page_rows(page: tifffile.TiffPage, rows: slice) -> np.ndarray:
-    """Reads only the strips that hold `rows`."""
-    file = page.parent.filehandle
-    if page.is_tiled or page.samplesperpixel > 1 or page.jpegtables is not None:
-        image = page.asarray(maxworkers=1)
-        return _grey(np.moveaxis(image, 0, -1) if page.axes == "SYX" else image)[rows]
-    if page.is_final:
-        return read_raw_rows(file, page.dataoffsets[0], page.imagewidth, _stored_type(page), rows)
-    height = page.rowsperstrip
-    first, strips = rows.start // height, []
-    for i in range(first, (rows.stop - 1) // height + 1):
-        file.seek(page.dataoffsets[i])
-        content = file.read(page.databytecounts[i])
-        if len(content) < page.databytecounts[i]:
-            raise EOFError("it ends too early")
-        strips.append(np.asarray(page.decode(content, i)[0]).reshape(-1, page.imagewidth))
-    return np.concatenate(strips)[rows.start - first * height : rows.stop - first * height]
-
-
-def _stored_type(page: tifffile.TiffPage) -> np.dtype:
-    if page.dtype is None:
-        raise ValueError("its pixel type is unknown")
-    return page.dtype.newbyteorder(page.parent.byteorder)
-
-
-def _grey(image: np.ndarray) -> np.ndarray:
-    if image.ndim == 2:
-        return image
-    return image[..., 0] if image.shape[2] < 3 else image[..., :3].mean(2).astype(image.dtype)
-
-
-def _check_size(name: object, shape: tuple[int, ...], expected: tuple[int, ...]) -> None:
-    if tuple(shape) != tuple(expected):
-        raise InputError(
-            f"{name} is {shape[0]} x {shape[1]} pixels, but the images before it are "
-            f"{expected[0]} x {expected[1]}. Remove it, or name the images with a pattern."
-        )
+        tiff_pages.check_size(self.path, shape, self.expected or shape)

@@ -26,7 +26,7 @@ def open_stack(path: Path, sinogram: bool = False) -> Stack:
     if file.suffix.lower() in (".npy", ".npz"):
         return numpy_stack(file, member, sinogram)
     if is_image(file):
-        return file_stack(file, sinogram)
+        return file_stack(file, sinogram, member)
     if hdf5.is_hdf5(file):
         with hdf5.opened(file) as root:
             return hdf5.hdf5_stack(root, member or hdf5.only_stack(root), sinogram)

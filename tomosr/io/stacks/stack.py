@@ -118,8 +118,11 @@ def raw_stack(path: Path, offset: int, shape: tuple[int, int, int], stored: np.d
 def read_raw_rows(file: Any, offset: int, width: int, stored: np.dtype, rows: slice) -> np.ndarray:
     band = np.empty((rows.stop - rows.start, width), stored)
     file.seek(offset + rows.start * width * stored.itemsize)
-    if file.readinto(band.view(np.uint8).reshape(-1)) != band.nbytes:
-        raise EOFError("it ends too early")
+    rest = band.view(np.uint8).reshape(-1)
+    while len(rest):  # one read may stop short
+        if not (count := file.readinto(rest)):
+            raise EOFError("it ends too early")
+        rest = rest[count:]
     return band
 
 
