@@ -1,17 +1,22 @@
 """What every `phantom=` choice offers."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from tomosr.geometry import Scan, Volume
+from tomosr.simulate.detector import CountedScan
 from tomosr.support.errors import check_positive, check_whole
 
 
 @dataclass(frozen=True)
 class Simulation:
-    """`tomosr simulate` writes each entry as `<name>.h5`. The true volume is named `truth`."""
+    """`tomosr simulate` writes each entry as `<name>.h5`, or if `counted` as a folder of TIFFs.
+
+    The true volume is named `truth`.
+    """
 
     scans: dict[str, Scan]
     volumes: dict[str, Volume]
+    counted: dict[str, CountedScan] = field(default_factory=dict)
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -10,7 +10,6 @@ from tomosr.geometry import Geometry, Grid
 from tomosr.operators.threads import thread_map
 
 TILE = 8  # rays a side that meet the same few spheres, and so fill vector registers
-BLOCK = 8 * TILE  # rays a side for which a first, rough list of spheres is made
 POINTS = 4  # a side, in a voxel that a sphere's surface crosses
 
 
@@ -19,7 +18,7 @@ def project_spheres(spheres: np.ndarray, geometry: Geometry, rays: int = 2) -> n
     row_rays = 1 if geometry.is_2d else rays
     fine = geometry.resampled(geometry.n_rows * row_rays, geometry.n_columns * rays)
     spheres = np.ascontiguousarray(spheres, np.float32)
-    extent = float((np.linalg.norm(spheres[:, :3], axis=1) + spheres[:, 3]).max())
+    extent = float((np.linalg.norm(spheres[:, :3], axis=1) + spheres[:, 3]).max(initial=0))
     # A ray's direction is its pixel's position times `spread`, less the source's times `flat`.
     flat = np.array([1.0, 1.0, geometry.beam != "fan"])
     spread = flat * (geometry.beam != "parallel")
@@ -29,7 +28,7 @@ def project_spheres(spheres: np.ndarray, geometry: Geometry, rays: int = 2) -> n
         source, detector, u, v = fine.parts[:, view]
         first = detector - (fine.n_columns - 1) / 2 * u - (fine.n_rows - 1) / 2 * v
         frame = np.array([first, v, u, first * spread - source * flat, v * spread, u * spread])
-        image = np.zeros((-(-fine.n_rows // BLOCK) * BLOCK, -(-fine.n_columns // BLOCK) * BLOCK))
+        image = np.zeros((-(-fine.n_rows // TILE) * TILE, -(-fine.n_columns // TILE) * TILE))
         _project(spheres, frame, extent, image)
         for row, column in np.ndindex(row_rays, rays):
             part = image[row : fine.n_rows : row_rays, column : fine.n_columns : rays]
@@ -53,23 +52,31 @@ def voxelise_spheres(spheres: np.ndarray, grid: Grid) -> np.ndarray:
 
 @njit(nogil=True, cache=True, fastmath=True, error_model="numpy")
 def _project(spheres: np.ndarray, frame: np.ndarray, extent: float, image: np.ndarray) -> None:
-    rough, near = np.empty_like(spheres), np.empty_like(spheres)
+    """Down a quadtree of the detector, each square keeps its parent's spheres that it may meet."""
+    depth = int(np.ceil(np.log2(max(image.shape) / TILE)))
+    lists = np.empty((depth + 1, len(spheres), 5), np.float32)
+    counts = np.zeros(depth + 1, np.int64)
     lines, sums = np.empty((6, TILE * TILE), np.float32), np.empty(TILE * TILE, np.float32)
-    for top in range(0, image.shape[0], BLOCK):
-        for left in range(0, image.shape[1], BLOCK):
-            n_rough = _cull(spheres, len(spheres), frame, extent, top, left, BLOCK, rough)
-            for row in range(top, top + BLOCK, TILE):
-                for column in range(left, left + BLOCK, TILE):
-                    n_near = _cull(rough, n_rough, frame, extent, row, column, TILE, near)
-                    if n_near == 0:
-                        continue
-                    for ray in range(TILE * TILE):
-                        line = _line(frame, float(row + ray // TILE), float(column + ray % TILE))
-                        for part in range(6):
-                            lines[part, ray] = line[part]
-                    _sum_chords(near, n_near, lines, sums)
-                    for ray in range(TILE * TILE):
-                        image[row + ray // TILE, column + ray % TILE] = sums[ray]
+    squares = [(0, 0, 0)]
+    while squares:
+        level, row, column = squares.pop()
+        if row >= image.shape[0] or column >= image.shape[1]:
+            continue
+        side, kept = TILE << (depth - level), lists[level]
+        parent = lists[level - 1, : counts[level - 1]] if level else spheres
+        counts[level] = _cull(parent, len(parent), frame, extent, row, column, side, kept)
+        if counts[level] and level < depth:
+            for child in range(4):
+                half = side // 2
+                squares.append((level + 1, row + child // 2 * half, column + child % 2 * half))
+        elif counts[level]:
+            for ray in range(TILE * TILE):
+                line = _line(frame, float(row + ray // TILE), float(column + ray % TILE))
+                for part in range(6):
+                    lines[part, ray] = line[part]
+            _sum_chords(kept, counts[level], lines, sums)
+            for ray in range(TILE * TILE):
+                image[row + ray // TILE, column + ray % TILE] = sums[ray]
 
 
 @njit(nogil=True, cache=True, fastmath=True, error_model="numpy")
@@ -109,10 +116,9 @@ def _cull(
     for i in range(count):
         x, y, z = spheres[i, 0], spheres[i, 1], spheres[i, 2]
         a, b, c = y * dz - z * dy - mx, z * dx - x * dz - my, x * dy - y * dx - mz
-        if a * a + b * b + c * c < (spheres[i, 3] + slack) ** 2:
-            for part in range(5):
-                kept[found, part] = spheres[i, part]
-            found += 1
+        for part in range(5):  # always, as a branch here would be mispredicted half the time
+            kept[found, part] = spheres[i, part]
+        found += a * a + b * b + c * c < (spheres[i, 3] + slack) ** 2
     return found
 
 

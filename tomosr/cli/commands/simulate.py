@@ -6,6 +6,8 @@ from tomosr.cli.config import Config, build
 from tomosr.cli.outputs import announce, claim
 from tomosr.io.scans.scan_file import write_scan
 from tomosr.io.volumes.write import write_volume
+from tomosr.simulate.detector import is_replaceable
+from tomosr.support.errors import InputError
 
 
 def simulate(config: Config) -> None:
@@ -17,6 +19,17 @@ def simulate(config: Config) -> None:
     paths = {name: folder / f"{name}.h5" for name in (*simulation.scans, *simulation.volumes)}
     for path in paths.values():
         claim(path, config)
+    for name in simulation.counted:
+        claim(folder / name, config)
+        if not is_replaceable(folder / name):
+            raise InputError(f"{folder / name} holds other files. Choose another output=.")
+    for name, counted in simulation.counted.items():
+        counted.write(folder / name)
+        print(
+            "{}: {} views of {} x {} pixels".format(
+                folder / name / "scan.yaml", *counted.geometry.shape
+            )
+        )
     for name, scan in simulation.scans.items():
         write_scan(paths[name], scan, config)
         print("{}: {} views of {} x {} pixels".format(paths[name], *scan.geometry.shape))
