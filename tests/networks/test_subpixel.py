@@ -2,7 +2,10 @@ import numpy as np
 import pytest
 import torch
 import torch.nn.functional as F
+from hypothesis import given
+from hypothesis import strategies as st
 
+from tomosr.networks.precision import run_network
 from tomosr.networks.subpixel import SubPixel, trimmed
 from tomosr.support.errors import InputError
 
@@ -65,3 +68,34 @@ def test_one_small_volume_trains_on_onednn_as_a_batch_does(flat, rows):
         alone = gradients(volume)
     assert not [event.name for event in profile.events() if "slow_conv" in event.name]
     torch.testing.assert_close(alone, gradients(torch.cat([volume, volume])))
+
+
+@given(
+    shape=st.tuples(st.integers(0, 4), st.integers(0, 24), st.integers(0, 24)),
+    scale=st.tuples(*[st.integers(1, 5)] * 3),
+    flat=st.booleans(),
+    channels=st.integers(1, 3),
+    width=st.sampled_from([1, 7, 32, 40]),
+    depth=st.integers(1, 3),
+)
+def test_the_cpu_kernels_give_what_torch_gives(shape, scale, flat, channels, width, depth):
+    torch.manual_seed(0)
+    network = SubPixel(channels, scale=scale, flat=flat, width=width, depth=depth)
+    for parameter in (*network.emit.parameters(), *network.knees.parameters(), network.bends):
+        torch.nn.init.normal_(parameter, std=0.2)
+    sides = [side + 1 + 2 * margin for side, margin in zip(shape, network.margin, strict=True)]
+    volumes = torch.randn(1 + shape[0] % 2, channels, *sides)
+    assert not network.has_kernels_for(volumes)
+    with torch.inference_mode():
+        assert network.has_kernels_for(volumes)
+        found = run_network(network, volumes, "bfloat16")
+    expected = network.double()(volumes.double()).float()
+    torch.testing.assert_close(found, expected, atol=3e-5, rtol=0)
+
+
+@pytest.mark.parametrize("layer", ["first", "body.0", "widen", "emit", "knees"])
+def test_the_cpu_kernels_do_not_hide_a_diverged_layer(layer):
+    network = SubPixel(width=4, depth=1)
+    network.get_submodule(layer).bias.data.fill_(torch.nan)
+    with torch.inference_mode():
+        assert network(torch.rand(1, 1, 6, 6, 6)).isnan().all()

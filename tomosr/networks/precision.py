@@ -11,7 +11,7 @@ PRECISIONS = ("auto", "float32", "bfloat16")
 def has_bfloat16(device: torch.device) -> bool:
     """Whether the hardware computes in bfloat16; emulating it is slower than float32."""
     if device.type == "cuda":
-        return torch.cuda.is_bf16_supported(including_emulation=False)
+        return torch.cuda.get_device_capability(device) >= (8, 0)
     probes = ("_is_avx512_bf16_supported", "_is_amx_tile_supported")
     return device.type == "cpu" and any(getattr(torch.cpu, name, bool)() for name in probes)
 

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 
+import numpy as np
 import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
@@ -89,6 +90,10 @@ class SubPixel(Network):
 
     def forward(self, volumes: Tensor) -> Tensor:
         self._check(volumes)
+        if self.has_kernels_for(volumes):
+            with torch.autocast("cpu", enabled=False):
+                each_fine = [self._by_kernels(volume[None]) for volume in volumes]
+            return each_fine[0] if len(volumes) == 1 else torch.cat(each_fine)
         features = self.first(volumes)
         for layer in self.body:
             wider = features.relu()  # by one voxel, which interpolating the knees uses up
@@ -96,13 +101,48 @@ class SubPixel(Network):
         blocks = self.emit(self.widen(features.movedim(1, -1)).relu_())
         knees = self.knees(wider.movedim(1, -1)).movedim(-1, 1)
         with torch.autocast(volumes.device.type, enabled=False):
-            fine = self._enlarged(self._near(volumes[:, : self.out_channels]), CUBIC)
-            fine = fine.add_(self._shuffled(blocks))
+            fine = self.interpolated(volumes[:, : self.out_channels]).add_(self._shuffled(blocks))
             knees = self._extremes(self._near(volumes[:, -self.out_channels :])) + knees
             low, high = (self._enlarged(each, LINEAR) for each in knees.chunk(2, 1))
             under, over = low.sub_(fine).relu_(), high.sub_(fine).clamp_max_(0)
             below, above = BEND_RATE * self.bends
             return fine.addcmul_(below, under).addcmul_(above, over)
+
+    def interpolated(self, volumes: Tensor) -> Tensor:
+        """The cubic interpolation of each channel, on the voxels that `forward` gives."""
+        return self._enlarged(self._near(volumes), CUBIC)
+
+    def has_kernels_for(self, volumes: Tensor) -> bool:
+        """Whether the CPU kernels serve. They are float32, but quicker than torch's bfloat16."""
+        tensors = (volumes, self.bends.data)
+        return (
+            torch.is_inference_mode_enabled()
+            and not (torch.jit.is_tracing() or torch.compiler.is_compiling())
+            and all(type(t) is Tensor and t.is_cpu and t.dtype == torch.float32 for t in tensors)
+            and self.out_channels == 1
+            and len(volumes) > 0
+        )
+
+    def _by_kernels(self, volume: Tensor) -> Tensor:
+        """`forward` for a batch of one."""
+        from tomosr.networks.subpixel import cpu  # Numba is slow to import
+
+        wider, features = cpu.convolved(volume[0].detach().numpy(), self.first, self.body)
+        knees = self._extremes(self._near(volume[:, -1:]))[0].contiguous()
+        cpu.add_knees(knees.numpy(), wider, self.knees)
+        cubic = self._field(self._near(volume[0, 0]), CUBIC)
+        fields = [cubic, *(self._field(each, LINEAR) for each in knees)]
+        bends = (BEND_RATE * self.bends).numpy()
+        fine = cpu.emitted(features, (self.widen, self.emit), fields, bends, self.scale)
+        return torch.from_numpy(fine)[None, None]
+
+    def _field(self, volume: Tensor, reach: int) -> tuple[np.ndarray, np.ndarray]:
+        """`volume` enlarged along x, and the weights (kz, ky, z, y) that enlarge it further."""
+        along_z, along_y = (_interpolation(2 * reach + 1, k, reach, volume) for k in self.scale[:2])
+        if not self.margin[0]:
+            along_z = volume.new_ones(self.scale[0], 1)
+        lines = volume @ _interpolation(volume.shape[2], self.scale[2], reach, volume).T
+        return lines.numpy(), torch.einsum("az,by->abzy", along_z, along_y).numpy()
 
     def _near(self, volumes: Tensor) -> Tensor:
         """The voxels of the result, and two more at each end."""
