@@ -12,6 +12,37 @@ from tomosr.support.cache import digest
 from tomosr.support.progress import progress
 
 
+@dataclass(frozen=True)
+class Bands:
+    """A `Volume.read` that can also give a band of rows alone, for slices too large to hold.
+
+    `read(start, stop, top, bottom)` gives those rows of those slices. It is best asked for `slab`
+    slices and `rows` rows at once, and for all the bands of one slab before the next slab.
+    """
+
+    read: Callable[[int, int, int, int], np.ndarray]
+    shape: tuple[int, int, int]
+    slab: int
+    rows: int
+
+    def __call__(self, start: int, stop: int) -> np.ndarray:
+        if self.rows >= self.shape[1] and stop - start <= self.slab:
+            return self.read(start, stop, 0, self.shape[1])
+        array = np.empty((stop - start, *self.shape[1:]), np.float32)
+        for first in range(start, stop, self.slab):
+            last = min(first + self.slab, stop)
+            for top, bottom in self.row_spans():
+                array[first - start : last - start, top:bottom] = self.read(
+                    first, last, top, bottom
+                )
+        return array
+
+    def row_spans(self) -> list[tuple[int, int]]:
+        """The (top, bottom) of each band."""
+        height = self.shape[1]
+        return [(top, min(top + self.rows, height)) for top in range(0, height, self.rows)]
+
+
 @dataclass(frozen=True, eq=False)
 class Volume:
     """A volume that is read or computed a slab at a time.
@@ -27,6 +58,8 @@ class Volume:
         report: Figures for the user, such as DART's grey levels.
         name: What messages call the volume.
         origin: Whatever determines the content, for cache keys.
+        levels: The rising grey levels of a segmented volume. Its labels, if it has no array of
+            them, are the index of each voxel's level.
 
     Example:
         >>> import numpy as np
@@ -43,6 +76,7 @@ class Volume:
     report: dict[str, Any] = field(default_factory=dict)
     name: str = "the volume"
     origin: Any = field(default_factory=lambda: uuid.uuid4().hex)
+    levels: tuple[float, ...] | None = None
 
     @classmethod
     def from_array(cls, array: np.ndarray, grid: Grid, **details: Any) -> "Volume":
@@ -59,6 +93,17 @@ class Volume:
     def fingerprint(self) -> str:
         return digest(self.grid, self.origin)
 
+    @property
+    def bands(self) -> Bands:
+        """The way to read the least at once. For most volumes, a band is a whole slab."""
+        if isinstance(self.read, Bands):
+            return self.read
+
+        def read(start: int, stop: int, top: int, bottom: int) -> np.ndarray:
+            return self.read(start, stop)[:, top:bottom]
+
+        return Bands(read, self.grid.shape, self.slab, self.grid.shape[1])
+
     def spans(self) -> list[tuple[int, int]]:
         """The (start, stop) of each slab."""
         depth = self.grid.shape[0]
@@ -66,9 +111,11 @@ class Volume:
 
     def load(self) -> np.ndarray:
         """The whole volume in memory, as float32 (z, y, x)."""
-        if self.slab >= self.grid.shape[0]:
-            return self.read(0, self.grid.shape[0])
+        depth, slab = self.grid.shape[0], self.bands.slab
+        if slab >= depth:
+            return self.read(0, depth)
         array = np.empty(self.grid.shape, np.float32)
-        for start, stop in progress(self.spans(), "Slabs"):
+        for start in progress(range(0, depth, slab), "Slabs"):
+            stop = min(start + slab, depth)
             array[start:stop] = self.read(start, stop)
         return array

@@ -7,12 +7,12 @@ from typing import Any
 
 from tomosr.support.errors import InputError
 
-VERSIONS = {"scan": 1, "volume": 1, "checkpoint": 1}
+VERSIONS = {"scan": 1, "volume": 2, "checkpoint": 1}
 
 
-def stamp(kind: str) -> dict[str, Any]:
-    """The entries that mark a file as a tomosr scan, volume or checkpoint."""
-    return {"format": f"tomosr-{kind}", "format_version": VERSIONS[kind]}
+def stamp(kind: str, version: int | None = None) -> dict[str, Any]:
+    """The entries that mark a tomosr scan, volume or checkpoint, by default of the newest kind."""
+    return {"format": f"tomosr-{kind}", "format_version": version or VERSIONS[kind]}
 
 
 def stamped_kind(stored: Mapping[str, Any]) -> str | None:

@@ -7,9 +7,11 @@ import ngff_zarr
 import numpy as np
 import pytest
 import tifffile
+import zarr
 
 from tomosr import Grid, InputError
 from tomosr.geometry import Volume
+from tomosr.io.volumes.encoding import Encoding
 from tomosr.io.volumes.read import read_volume
 from tomosr.io.volumes.write import write_volume
 
@@ -112,3 +114,85 @@ def test_a_folder_of_other_files_is_never_replaced(tmp_path):
         write_volume(tmp_path, VOLUME)
     with pytest.raises(InputError, match=r"as \.nii"):
         write_volume(tmp_path / "v.nii", VOLUME)
+
+
+def files_in(folder):
+    return {each: each.read_bytes() for each in folder.rglob("*") if each.is_file()}
+
+
+def other_zarr(path):
+    zarr.open_group(path, mode="w", zarr_format=2).create_array("0", data=ARRAY)
+
+
+def other_slices(path):
+    path.mkdir()
+    tifffile.imwrite(path / "slice_00000.tif", ARRAY[0], imagej=True)
+
+
+def own_with(extra):
+    def make(path):
+        write_volume(path, VOLUME)
+        (path / extra).parent.mkdir(parents=True, exist_ok=True)
+        (path / extra).write_text("a week's work")
+
+    return make
+
+
+@pytest.mark.parametrize(
+    ("name", "make"),
+    [
+        ("v.zarr", other_zarr),
+        ("v.zarr", lambda path: zarr.create_array(path, data=ARRAY)),
+        ("v.zarr", own_with("labels/0/.zarray")),
+        ("v.zarr", own_with("0/notes.txt")),
+        ("v", other_slices),
+        ("v", own_with("notes.txt")),
+        ("v", own_with("slice_00007.tif")),
+        ("v.h5", lambda path: other_slices(path.with_name("v.h5.partial"))),
+    ],
+)
+def test_what_another_program_wrote_is_never_deleted(tmp_path, name, make):
+    make(tmp_path / name)
+    before = files_in(tmp_path)
+    with pytest.raises(InputError, match=r"tomosr (wrote|did not write)"):
+        write_volume(tmp_path / name, VOLUME)
+    assert files_in(tmp_path) == before
+
+
+@pytest.mark.parametrize("name", ["v.zarr", "v"])
+def test_litter_does_not_count_as_other_files(tmp_path, name):
+    write_volume(tmp_path / name, VOLUME)
+    for litter in (".DS_Store", "Thumbs.db", "Desktop.ini", "._slice_00000.tif"):
+        (tmp_path / name / litter).write_bytes(b"\0")
+    write_volume(tmp_path / name, Volume.from_array(2 * ARRAY, GRID))
+    np.testing.assert_array_equal(read_volume(tmp_path / name).load(), 2 * ARRAY)
+
+
+def test_a_file_that_arrives_meanwhile_is_kept_and_so_are_the_slices(tmp_path):
+    notes = tmp_path / "v" / "notes.txt"
+    notes.parent.mkdir()
+    with pytest.raises(InputError, match=r"notes\.txt"):
+        write_volume(notes.parent, replace(VOLUME, read=lambda a, b: notes.touch() or ARRAY[a:b]))
+    notes.unlink()
+    write_volume(notes.parent, failing_at(0, AssertionError()), resume=True)
+    np.testing.assert_array_equal(read_volume(notes.parent).load(), ARRAY)
+
+
+def test_a_job_killed_while_it_was_laid_out_starts_again(tmp_path):
+    with pytest.raises(KeyboardInterrupt):
+        write_volume(tmp_path / "v.h5", failing_at(4, KeyboardInterrupt()))
+    next(tmp_path.glob("*/finished-*")).write_bytes(b"")
+    write_volume(tmp_path / "v.h5", VOLUME, resume=True)
+    np.testing.assert_array_equal(read_volume(tmp_path / "v.h5").load(), ARRAY)
+
+
+@pytest.mark.parametrize(("name", "file"), [("v.tif", "v.tif"), ("v", "v/slice_00000.tif")])
+@pytest.mark.parametrize("encoding", [Encoding(), Encoding("uint16", (0, 655.35))])
+def test_imagej_shows_the_sample_and_not_the_first_slice_or_a_speck(tmp_path, name, file, encoding):
+    array = np.random.default_rng(0).uniform(1, 1.1, (20, 40, 40))
+    array[5:, 10:30, 10:30] += 2
+    array[10, 20, 20], array[3, 3, 3] = 500, np.nan
+    write_volume(tmp_path / name, Volume.from_array(array, Grid(array.shape, 1)), encoding=encoding)
+    with tifffile.TiffFile(tmp_path / file) as tiff:
+        shown = [tiff.imagej_metadata[key] for key in ("min", "max")]
+    assert shown == pytest.approx([100, 310] if encoding.is_integer else [1, 3.1], rel=0.01)

@@ -62,16 +62,24 @@ class Encoding:
 
     def spanning(self, low: float, high: float) -> "Encoding":
         """With this range. A constant volume still needs one of some width."""
+        if not low <= high:  # it has no finite value
+            low = high = 0
         return Encoding(self.name, (low, high if high > low else low + max(abs(low), 1)))
 
     def encode(self, values: np.ndarray) -> np.ndarray:
-        """The nearest stored values. Those beyond the range get its ends, and NaN the lower."""
-        if not self.is_integer:
+        """The nearest stored values. Those beyond the range get its ends, and NaN the lower.
+
+        Whole numbers of the stored type are taken to be encoded already.
+        """
+        if self.range is None or values.dtype == self.dtype:
             return np.ascontiguousarray(values, self.dtype)
         steps = np.subtract(values, self.attributes[OFFSET], dtype=np.float32)
         steps /= self.attributes[SCALE]
         np.fmin(np.fmax(steps, 0, out=steps), np.iinfo(self.dtype).max, out=steps)
         return np.rint(steps, out=steps).astype(self.dtype, order="C")
+
+
+FLOAT32 = Encoding()
 
 
 def stored_mapping(stored: Mapping[str, Any], path: Path | str) -> tuple[float, float]:

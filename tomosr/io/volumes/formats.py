@@ -1,138 +1,110 @@
-"""Volume files that take their slices in any order, from any process.
-
-Each format is laid out in full before the first slice, which then goes straight to its place.
-No header changes afterwards, so a kill cannot corrupt the file and ranks cannot collide.
-"""
+"""The formats that a volume can be written in, by the suffix of its name."""
 
 import json
 import os
 import re
-import warnings
-from collections.abc import Mapping, Sequence
+import zlib
+from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
 from functools import cached_property
+from itertools import product
 from pathlib import Path
 from typing import Any
 
 import h5py
 import numpy as np
-import tifffile
 
-from tomosr.geometry import Grid
-from tomosr.io.versions import stamp
+from tomosr.io.volumes.bare import VolumeFile
+from tomosr.io.volumes.encoding import Encoding
+from tomosr.io.volumes.imagej import TiffFolder, TiffStack
 from tomosr.support.errors import InputError
+from tomosr.support.progress import progress
 
-SLICE_NAME = re.compile(r"slice_\d{5,}\.tif")
-
-
-class VolumeFile:
-    """Bare float32 slices, one after another; the formats below add their headers."""
-
-    def __init__(self, path: Path, grid: Grid, config: Mapping[str, Any]) -> None:
-        self.path, self.grid, self.config = path, grid, config
-        self.slice_bytes = 4 * grid.shape[1] * grid.shape[2]
-
-    def create(self) -> None:
-        self.path.touch()
-
-    @cached_property
-    def offsets(self) -> Sequence[int]:
-        return [z * self.slice_bytes for z in range(self.grid.shape[0])]
-
-    def write(self, start: int, slices: np.ndarray) -> None:
-        offsets = self.offsets
-        with self.path.open("r+b") as file:
-            for z, image in enumerate(slices, start):
-                file.seek(offsets[z])
-                file.write(np.ascontiguousarray(image, "<f4").data)
-            file.flush()
-            os.fsync(file.fileno())
-
-    def finish(self) -> Path:
-        """The complete file or folder, ready to be renamed."""
-        return self.path
-
-    def details(self) -> dict[str, Any]:
-        place = {"voxel_size": self.grid.voxel_size, "center": self.grid.center}
-        return stamp("volume") | place | {"config": self.config}
+MAX_THREADS = 8  # that compress; each holds a few MB
 
 
 class HDF5File(VolumeFile):
+    @classmethod
+    def is_compressed(cls, encoding: Encoding) -> bool:
+        return encoding.is_integer
+
     def create(self) -> None:
+        layout = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
+        layout.set_alloc_time(h5py.h5d.ALLOC_TIME_EARLY)
         with h5py.File(self.path, "w") as file:
-            file.attrs.update(stamp("volume") | {"config": json.dumps(self.config)})
-            layout = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
-            layout.set_alloc_time(h5py.h5d.ALLOC_TIME_EARLY)
-            shape = self.grid.shape
-            volume = file.create_dataset(
-                "volume", shape, "<f4", chunks=(1, *shape[1:]), dcpl=layout, fill_time="never"
+            self._add_volume(file, chunks=(1, *self.grid.shape[1:]), dcpl=layout, fill_time="never")
+
+    def place_of(self, z: int) -> tuple[Path, int]:
+        return self.path, self._offsets[z]
+
+    def fill(self, source: Any) -> None:
+        """Compressed by gzip, which every reader of HDF5 has."""
+        depth, height, width = self.grid.shape
+        rows = -(-height // -(-height // self.band))  # as even as can be, as the last is padded
+        corners = list(product(range(depth), range(0, height, rows), [0]))
+
+        def compressed(corner: Sequence[int]) -> bytes:
+            z, top, _ = corner
+            chunk = self.encoding.encode(source[z : z + 1, top : top + rows, :])[0]
+            return _shuffled_and_deflated(np.pad(chunk, ((0, rows - len(chunk)), (0, 0))))
+
+        threads = min(os.cpu_count() or 1, MAX_THREADS)
+        with h5py.File(self.path, "w") as file, ThreadPoolExecutor(threads) as pool:
+            stored = self._add_volume(
+                file, chunks=(1, rows, width), shuffle=True, compression="gzip"
             )
-            volume.attrs.update(voxel_size=self.grid.voxel_size, center=self.grid.center)
-            volume.attrs["element_size_um"] = np.multiply(self.grid.voxel_size, 1000)  # for Fiji
+            for first in progress(range(0, len(corners), 4 * threads), "Compressing"):
+                some = corners[first : first + 4 * threads]
+                for corner, data in zip(some, pool.map(compressed, some), strict=True):
+                    stored.id.write_direct_chunk(corner, data)
+
+    def add_labels(self, labels: Any, dtype: Any) -> None:
+        """From an array, or a `VolumeFile`."""
+        with h5py.File(self.path, "r+") as file:
+            file.pop("labels", None)  # from an attempt that was stopped
+            shape = self.grid.shape
+            chunks = (1, self.band, shape[2])
+            stored = file.create_dataset("labels", shape, dtype, chunks=chunks, compression="gzip")
+            stored.attrs.update(self._placement())
+            for window in self.windows():
+                stored[window] = labels[window]
+
+    def _add_volume(self, file: h5py.File, **layout: Any) -> h5py.Dataset:
+        file.attrs.update(self.header() | {"config": json.dumps(self.config)})
+        volume = file.create_dataset("volume", self.grid.shape, self.encoding.dtype, **layout)
+        volume.attrs.update(self._placement() | self.encoding.attributes)
+        return volume
+
+    def _placement(self) -> dict[str, Any]:
+        voxel = self.grid.voxel_size
+        for_fiji = {"element_size_um": np.multiply(voxel, 1000)}
+        return {"voxel_size": voxel, "center": self.grid.center} | for_fiji
 
     @cached_property
-    def offsets(self) -> Sequence[int]:
+    def _offsets(self) -> Sequence[int]:
         with h5py.File(self.path, "r", locking=False) as file:
             chunk = file["volume"].id.get_chunk_info_by_coord
             return [chunk((z, 0, 0)).byte_offset for z in range(self.grid.shape[0])]
 
-    def add_labels(self, labels: np.ndarray) -> None:
-        with h5py.File(self.path, "r+") as file:
-            stored = file.create_dataset("labels", data=labels, chunks=True, compression="gzip")
-            stored.attrs.update(file["volume"].attrs)
 
-
-class TiffStack(VolumeFile):
-    def create(self) -> None:
-        self.write_tiff(self.path, shape=self.grid.shape, dtype="<f4")
-
-    @cached_property
-    def offsets(self) -> Sequence[int]:
-        with tifffile.TiffFile(self.path) as file:
-            first = file.pages.first.dataoffsets[0]
-        return [first + z * self.slice_bytes for z in range(self.grid.shape[0])]
-
-    def write_tiff(self, path: Path, data: np.ndarray | None = None, **layout: Any) -> None:
-        """In ImageJ's form, which Fiji opens at the right scale and at any size."""
-        depth, height, width = self.grid.voxel_size
-        axes = "YX" if data is not None and data.ndim == 2 else "ZYX"
-        metadata = {
-            "axes": axes,
-            "unit": "mm",
-            "spacing": depth,
-            "Info": json.dumps(self.details()),
-        }
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", ".*truncating ImageJ file")  # its way past 4 GB
-            tifffile.imwrite(
-                path,
-                data,
-                imagej=True,
-                byteorder="<",
-                resolution=(1 / width, 1 / height),
-                metadata=metadata,
-                **layout,
-            )
-
-
-class TiffFolder(TiffStack):
-    def create(self) -> None:
-        self.path.mkdir()
-
-    def write(self, start: int, slices: np.ndarray) -> None:
-        for z, image in enumerate(slices, start):
-            self.write_tiff(self.path / f"slice_{z:05}.tif", np.asarray(image, "<f4"))
+def _shuffled_and_deflated(chunk: np.ndarray) -> bytes:
+    """What HDF5's two filters do. Noisy values have no repeats worth a search, beyond runs."""
+    deflate = zlib.compressobj(1, strategy=zlib.Z_RLE)
+    planes = chunk.view(np.uint8).reshape(-1, chunk.itemsize).T
+    return deflate.compress(planes.tobytes()) + deflate.flush()
 
 
 class ZarrFolder(VolumeFile):
-    """Chunks span many slices and the pyramid needs them all, so it is built at the end."""
+    overhead = 1.2  # for the pyramid
 
-    def finish(self) -> Path:
-        from tomosr.io.volumes.ome_zarr import write_ome_zarr
+    @classmethod
+    def is_compressed(cls, encoding: Encoding) -> bool:
+        return True
 
-        finished = self.path.with_suffix(".finished")
-        slices = np.memmap(self.path, "<f4", "r", shape=self.grid.shape)
-        write_ome_zarr(finished, slices, self.grid, self.details())
-        return finished
+    def fill(self, source: Any) -> None:
+        from tomosr.io.volumes.ome_zarr import write_ome_zarr  # zarr is slow to import
+
+        write_ome_zarr(self.path, source, self.grid, self.encoding, self.details())
 
 
 FORMATS: dict[str, type[VolumeFile]] = {

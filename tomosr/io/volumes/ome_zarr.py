@@ -11,27 +11,34 @@ from skimage.measure import block_reduce
 
 from tomosr.geometry import Grid, Volume
 from tomosr.io.versions import check_version
+from tomosr.io.volumes.encoding import Encoding, stored_mapping
 from tomosr.support.errors import InputError
+from tomosr.support.progress import progress
 
 CHUNK = 64
-_BLOCK = (CHUNK, 4 * CHUNK, 4 * CHUNK)  # handled at once, and whole chunks
+_BLOCK = (CHUNK, CHUNK, 16 * CHUNK)  # handled at once, and whole chunks
+_WHOLE_NUMBERS: Any = {"compressors": {"id": "blosc", "cname": "zstd", "clevel": 1, "shuffle": 1}}
 
 
-def write_ome_zarr(path: Path, volume: Any, grid: Grid, details: Mapping[str, Any]) -> None:
+def write_ome_zarr(
+    path: Path, volume: Any, grid: Grid, encoding: Encoding, details: Mapping[str, Any]
+) -> None:
     """Each level averages the one before by two, until a chunk holds it all."""
     group = zarr.open_group(path, mode="w", zarr_format=2)
     datasets: list[dict[str, Any]] = []
     factors, voxel = np.ones(3, int), np.array(grid.voxel_size)
-    while not datasets or max(volume.shape) > CHUNK:
-        voxel = voxel * factors
+    shape = np.array(grid.shape)
+    while not datasets or max(shape) > CHUNK:
+        shape, voxel = shape // factors, voxel * factors
         level = group.create_array(
             str(len(datasets)),
-            shape=tuple(map(int, volume.shape // factors)),
+            shape=shape.tolist(),
             chunks=(CHUNK,) * 3,
-            dtype="<f4",
+            dtype=encoding.dtype,
+            **(_WHOLE_NUMBERS if encoding.is_integer else {}),
             chunk_key_encoding={"name": "v2", "separator": "/"},
         )
-        _fill(level, volume, factors)
+        _fill(level, volume, factors, encoding)
         placement = [
             {"type": "scale", "scale": voxel.tolist()},
             {"type": "translation", "translation": (grid.corner + voxel / 2).tolist()},
@@ -43,11 +50,15 @@ def write_ome_zarr(path: Path, volume: Any, grid: Grid, details: Mapping[str, An
     group.attrs.update({"multiscales": [pyramid], "tomosr": dict(details)})
 
 
-def _fill(level: Any, source: Any, factors: np.ndarray) -> None:
-    for corner in product(*map(range, (0, 0, 0), level.shape, _BLOCK)):
-        start, stop = np.array(corner), np.minimum(np.add(corner, _BLOCK), level.shape)
+def _fill(level: Any, source: Any, factors: np.ndarray, encoding: Encoding) -> None:
+    size = np.array(_BLOCK) // (1, 1, factors.prod())
+    for corner in progress(list(product(*map(range, (0, 0, 0), level.shape, size))), "Compressing"):
+        start, stop = np.array(corner), np.minimum(corner + size, level.shape)
         block = np.asarray(source[tuple(map(slice, start * factors, stop * factors))])
-        level[tuple(map(slice, start, stop))] = block_reduce(block, tuple(factors), np.mean)
+        block = encoding.encode(block)
+        if factors.max() > 1:
+            block = block_reduce(block, tuple(factors), np.mean)
+        level[tuple(map(slice, start, stop))] = block.round() if encoding.is_integer else block
 
 
 def read_ome_zarr(path: Path) -> Volume:
@@ -62,6 +73,13 @@ def read_ome_zarr(path: Path) -> Volume:
     check_version("volume", details, path)
     grid = Grid(finest.shape, details["voxel_size"], details["center"])
     origin = (path.resolve(), (path / ".zattrs").stat().st_mtime_ns)
-    return Volume(
-        grid, lambda start, stop: finest[start:stop], CHUNK, name=str(path), origin=origin
-    )
+    scale, offset = stored_mapping(details, path)
+
+    def read(start: int, stop: int) -> np.ndarray:
+        block = finest[start:stop].astype(np.float32, copy=False)
+        if finest.dtype.kind != "f":
+            block *= scale
+            block += offset
+        return block
+
+    return Volume(grid, read, CHUNK, name=str(path), origin=origin)
