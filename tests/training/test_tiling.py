@@ -6,6 +6,7 @@ from torch import nn
 from torch.nn.functional import interpolate
 
 from tomosr import UNet
+from tomosr.support.errors import GpuError
 from tomosr.training.tiling import predict_tiled
 
 
@@ -47,3 +48,22 @@ def test_tiles_respect_a_u_nets_pooling(width):
     tiled = predict_tiled(lambda tile: calls.append(1) or network(tile), image, network, memory=16)
     assert len(calls) > 1
     torch.testing.assert_close(tiled, network(image).detach())
+
+
+def test_tiles_shrink_until_the_gpu_holds_them(gpu):
+    torch.manual_seed(0)
+    network, image = nn.Conv2d(1, 1, 3, padding=1), torch.randn(1, 1, 100, 100)
+    network.reach, network.floats_per_pixel = 1, 2
+    expected, sizes = network(image).detach(), []
+    network.to("cuda:1")
+
+    def greedy(tile):  # it needs far more than it says
+        sizes.append(tile.numel())
+        return network(tile.repeat(1, 40, 1, 1)[:, :1])
+
+    gpu.capacity = 200_000
+    torch.testing.assert_close(predict_tiled(greedy, image, network), expected)
+    assert sizes[-1] < sizes[0] <= gpu.capacity / 4 / 8
+    gpu.capacity = 2000
+    with pytest.raises(GpuError, match="device=cpu"):
+        predict_tiled(greedy, image, network)

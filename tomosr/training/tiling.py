@@ -10,6 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from tomosr.networks.base import trait
+from tomosr.operators.devices import free_bytes, retry_smaller
 from tomosr.support.memory import Memory, budget
 
 MAX_TILE_BYTES = 500 * 10**6
@@ -35,27 +36,33 @@ def predict_tiled(
     shape, multiple = np.array(images.shape[2:]), trait(network, "multiple")
     reach = np.broadcast_to(trait(network, "reach") if margin is None else margin, len(shape))
     lost = reach * (margin is not None)
-    fitting = min(budget(memory) // 4, MAX_TILE_BYTES) // (4 * trait(network, "floats_per_pixel"))
-    pixels = int(min(fitting, max_pixels))
     device = next(network.parameters()).device
+    room = min(budget(memory), free_bytes(device) if device.type == "cuda" else math.inf)
+    fitting = min(room // 4, MAX_TILE_BYTES) // (4 * trait(network, "floats_per_pixel"))
 
-    result = None
-    for low, high in _tiles(shape - 2 * lost, shape, reach, pixels):
-        start = np.maximum(low + lost - reach, 0) // multiple * multiple
-        inputs = images[_window(start, high + lost + reach)]
-        valid, target = (
-            _window((low - start) * scale, (high - start) * scale),
-            _window(low * scale, high * scale),
-        )
-        count = max(1, pixels // math.prod(inputs.shape[2:]))
-        for first in range(0, len(images), count):
-            output = function(inputs[first : first + count].to(device))
-            if result is None:
-                sizes = ((shape - 2 * lost) * scale).tolist()
-                result = images.new_empty((len(images), output.shape[1], *sizes))
-            result[first : first + count][target] = output[valid]
-    assert result is not None
-    return result
+    def in_tiles_of(limit: float) -> Tensor:
+        result, pixels = None, int(limit)
+        for low, high in _tiles(shape - 2 * lost, shape, reach, pixels):
+            start = np.maximum(low + lost - reach, 0) // multiple * multiple
+            inputs = images[_window(start, high + lost + reach)]
+            valid, target = (
+                _window((low - start) * scale, (high - start) * scale),
+                _window(low * scale, high * scale),
+            )
+            count = max(1, pixels // math.prod(inputs.shape[2:]))
+            for first in range(0, len(images), count):
+                output = function(inputs[first : first + count].to(device))
+                if result is None:
+                    sizes = ((shape - 2 * lost) * scale).tolist()
+                    result = images.new_empty((len(images), output.shape[1], *sizes))
+                result[first : first + count][target] = output[valid]
+        assert result is not None
+        return result
+
+    cure = "Close other programs that use the GPU, or add device=cpu."
+    # Halving a limit far above the images' own size would change nothing.
+    most = min(fitting, max_pixels, len(images) * int(shape.prod()))
+    return retry_smaller(in_tiles_of, most, device, "The network", cure)
 
 
 def _tiles(

@@ -2,23 +2,22 @@
 
 import math
 from collections.abc import Callable
-from functools import lru_cache
-from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from tomosr.geometry import Volume
+from tomosr.geometry.volume import Bands
+from tomosr.methods.roi.air import Air, boxes_around
 from tomosr.methods.roi.sharpen import with_sharpened
-from tomosr.networks.subpixel import SubPixel
+from tomosr.networks.subpixel import SubPixel, trimmed
 from tomosr.support.memory import Memory, budget, require
+from tomosr.training.slice_cache import SliceCache
 from tomosr.training.tiling import predict_tiled
 
-SLAB_BYTES = 100 * 10**6
-MIN_SLAB, MAX_SLAB = 8, 32  # coarse slices; a thinner slab is mostly overlap
-CPU_TILE = 48 * 40 * 40  # coarse voxels with their margin; a CPU is fastest in its cache
-BLOCK = 16  # coarse slices reconstructed at once
+BAND_BYTES = 128 * 10**6
+MAX_SLAB = 32  # coarse slices; a thin slab is mostly overlap, and a thick one needs much input
 
 
 def margin_for(network: SubPixel, taps: np.ndarray) -> np.ndarray:
@@ -32,51 +31,63 @@ def in_tiles(
     taps: np.ndarray,
     coarse: Volume,
     memory: Memory = None,
+    air: Air | None = None,
 ) -> Volume:
-    """The fine volume within the margin of `coarse`. `function` wraps the network."""
+    """The fine volume within the margin of `coarse`. `function` wraps the network.
+
+    With `air`, boxes that hold nothing else are interpolated instead.
+    """
     margin, scale = margin_for(network, taps), np.array(network.scale)
     inner = coarse.grid.box(margin, coarse.grid.shape - margin)
-    slab = _slab_depth(4 * math.prod(inner.shape[1:]) * int(scale.prod()), memory)
-    read_coarse = _in_blocks(coarse)
-    most = CPU_TILE if next(network.parameters()).is_cpu else math.inf
+    depth, rows = _band_shape(inner.shape, 4 * int(scale.prod()), bool(margin[0]), memory)
+    cache = SliceCache(coarse, depth + 1 + 2 * margin[0], memory)
 
-    def apply(tile: Tensor) -> Tensor:
+    def sharpen(tile: Tensor) -> Tensor:
         channels = with_sharpened(tile[0, 0].cpu().numpy(), taps)
         return function(torch.from_numpy(channels)[None].to(tile.device))
 
-    def read(start: int, stop: int) -> np.ndarray:
-        first, last = start // scale[0], -(-stop // scale[0])
-        block = torch.from_numpy(read_coarse(first, last + 2 * margin[0]))[None, None]
-        tiling: Any = {
-            "scale": network.scale,
-            "margin": margin,
-            "max_pixels": most,
-            "memory": memory,
-        }
-        fine = predict_tiled(apply, block, network, **tiling)[0, 0].numpy()
-        return fine[start - first * scale[0] : stop - first * scale[0]]
+    def apply(tile: Tensor) -> Tensor:
+        if air is None:
+            return sharpen(tile)
+        near = trimmed(tile, margin - network.margin)
+        material = air.material_in(near[0, 0].cpu().numpy(), network.margin)
+        boxes = boxes_around(material)
+        if len(boxes) == 1 and np.prod(boxes[0][1] - boxes[0][0]) == material.size:
+            return sharpen(tile)
+        fine = network.interpolated(near)
+        for start, stop in boxes:
+            part = sharpen(tile[_window(start, stop + 2 * margin)])
+            fine[_window(start * scale, stop * scale)] = part
+        return fine
 
-    return Volume(inner.subdivided(network.scale), read, slab * network.scale[0])
-
-
-def _slab_depth(slice_bytes: int, memory: Memory) -> int:
-    # One slab is being written while the next is computed.
-    require(3 * slice_bytes, memory, "One slab of the result", "choose a smaller grid.shape")
-    wanted = np.clip(SLAB_BYTES // slice_bytes, MIN_SLAB, MAX_SLAB)
-    return int(max(min(wanted, budget(memory) // 5 // slice_bytes), 1))
-
-
-def _in_blocks(volume: Volume) -> Callable[[int, int], np.ndarray]:
-    """`volume.read`, keeping the slices that the next slab needs again."""
-
-    @lru_cache(4)
-    def block(index: int) -> np.ndarray:
-        return volume.read(index * BLOCK, min((index + 1) * BLOCK, volume.grid.shape[0]))
-
-    def read(start: int, stop: int) -> np.ndarray:
-        indices = range(start // BLOCK, -(-stop // BLOCK))
-        return np.concatenate(
-            [block(i)[max(start - i * BLOCK, 0) : stop - i * BLOCK] for i in indices]
+    def read(start: int, stop: int, top: int, bottom: int) -> np.ndarray:
+        low, high = np.array([start, top]), np.array([stop, bottom])
+        first, last = low // scale[:2], -(-high // scale[:2]) + 2 * margin[:2]
+        block = torch.from_numpy(cache.read(first[0], last[0], first[1], last[1]))[None, None]
+        fine = predict_tiled(
+            apply, block, network, scale=network.scale, margin=margin, memory=memory
         )
+        skipped = first * scale[:2]
+        return fine[0, 0].numpy()[tuple(map(slice, low - skipped, high - skipped))]
 
-    return read
+    grid = inner.subdivided(network.scale)
+    bands = Bands(read, grid.shape, depth * network.scale[0], rows * network.scale[1])
+    whole = max(depth * rows // inner.shape[1], 1)  # as large as a band, for those who need slices
+    return Volume(grid, bands, whole * network.scale[0])
+
+
+def _band_shape(
+    shape: tuple[int, int, int], voxel_bytes: int, overlaps_in_z: bool, memory: Memory
+) -> tuple[int, int]:
+    """The coarse slices and rows to compute at once. A square band has the least overlap."""
+    count, height, width = shape
+    # One band is being written while the next is computed.
+    require(3 * width * voxel_bytes, memory, "One row of the result", "choose a smaller grid.shape")
+    lines = max(min(budget(memory) // 8, BAND_BYTES) // (width * voxel_bytes), 1)
+    depth = min(max(lines // height, math.isqrt(lines) if overlaps_in_z else 1), MAX_SLAB, count)
+    bands = -(-height // (lines // depth))
+    return depth, -(-height // bands)
+
+
+def _window(start: np.ndarray, stop: np.ndarray) -> tuple:
+    return (..., *map(slice, start.tolist(), stop.tolist()))

@@ -7,8 +7,11 @@ import torch
 from torch import Tensor
 
 from tomosr.geometry import Volume
+from tomosr.geometry.volume import Bands
+from tomosr.networks.base import trait
 from tomosr.support.memory import Memory, budget
 from tomosr.training.module import BaseModule
+from tomosr.training.slice_cache import SliceCache
 from tomosr.training.slices.slab_pairs import SlabInfo, mirrored
 from tomosr.training.tiling import predict_tiled
 
@@ -37,15 +40,24 @@ class SlabModule(BaseModule):
 
     def slicewise(self, volume: Volume, memory: Memory = None) -> Volume:
         """The network's result for every slice of `volume`, computed on demand and in tiles."""
-        depth, height, width = volume.grid.shape
-        slab = self.info.slab
+        depth, height, width = shape = volume.grid.shape
+        slab, reach = self.info.slab, trait(self.network, "reach")
+        multiple, room = trait(self.network, "multiple"), budget(memory) // 8
+        lines = room // (4 * width * slab)
+        in_bands = lines < height and 4 * reach < height
+        source = SliceCache(volume, slab, memory) if in_bands else volume.bands
 
-        def read(start: int, stop: int) -> np.ndarray:
+        def read(start: int, stop: int, top: int, bottom: int) -> np.ndarray:
             slices = mirrored(np.arange(start - slab // 2, stop + slab // 2), depth)
-            first = int(slices.min())
-            block = volume.read(first, int(slices.max()) + 1)[slices - first]
-            slabs = torch.from_numpy(block).unfold(0, slab, 1).permute(0, 3, 1, 2)
-            return predict_tiled(self, slabs, self.network, memory=memory)[:, 0].numpy()
+            first, above = int(slices.min()), max(top - reach, 0) // multiple * multiple
+            block = source.read(first, int(slices.max()) + 1, above, min(bottom + reach, height))
+            slabs = torch.from_numpy(block[slices - first]).unfold(0, slab, 1).permute(0, 3, 1, 2)
+            result = predict_tiled(self, slabs, self.network, memory=memory)
+            return result[:, 0, top - above : bottom - above].numpy()
 
-        fitting = min(budget(memory) // 8, MAX_SLAB_BYTES) // (4 * height * width)
-        return Volume(volume.grid, read, max(1, min(fitting, 64)))
+        if in_bands:  # below twice the reach, a band would be mostly overlap
+            return Volume(
+                volume.grid, Bands(read, shape, 1, max(lines - 2 * reach, 2 * reach, 1)), 1
+            )
+        fitting = min(room, MAX_SLAB_BYTES) // (4 * height * width)
+        return Volume(volume.grid, lambda a, b: read(a, b, 0, height), max(1, min(fitting, 64)))
