@@ -7,7 +7,9 @@ checkpoint: ???    # a model.ckpt, or the run's folder
 input: ???         # a scan; or many, as a glob or a NeXus file of many turns
 output: ???        # .h5, .tif, .zarr or a folder of slices; for many scans, a folder
 output_scan: null  # view upsamplers only: also keep the denser scan, as .h5 (a folder for many)
+uncertainty: null  # roi only: also write the expected absolute error, as a volume (a folder for many)
 suffix: .h5        # for many scans, the format of each volume: .h5 | .tif | .zarr
+skip: null         # air: interpolate, with no network, where the input shows only air
 scan: {}           # any key of a scan description, such as scan.center=auto
 recon: {}          # by default the reconstruction that the model was trained with
 grid:              # by default the field of view at the method's own resolution

@@ -7,8 +7,10 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from tomosr.cli.config import Config
+from tomosr.cli.config import Config, what_matters
 from tomosr.geometry import Grid
+from tomosr.io.volumes.encoding import Encoding
+from tomosr.io.volumes.replaceable import contents
 from tomosr.support.errors import InputError
 from tomosr.support.files import replacing
 
@@ -17,20 +19,34 @@ log = logging.getLogger(__name__)
 METRICS_FORMAT = {"format": "tomosr-metrics", "format_version": 1}
 
 
-def claim(path: Path, config: Config) -> bool:
+def claim(path: Path, config: Config, key: str = "output") -> bool:
     """Whether `path` is still to be written. Refuses to overwrite unless told to."""
-    for key in ("input", "reference", "checkpoint"):
-        if isinstance(config.get(key), str) and Path(config[key]).resolve() == path.resolve():
-            raise InputError(f"{path} is also {key}=. Choose another output=.")
-    if not path.exists() or (path.is_dir() and not any(path.iterdir())):
+    for other in ("input", "reference", "checkpoint"):
+        if isinstance(config.get(other), str) and Path(config[other]).resolve() == path.resolve():
+            raise InputError(f"{path} is also {other}=. Choose another {key}=.")
+    if not path.exists() or (path.is_dir() and not contents(path)):
         return True
     unfinished = path.with_name(f"{path.name}.partial").exists()
     if config.get("resume") and not unfinished:
         log.info("%s is already finished.", path)
         return False
     if not (config["overwrite"] or config.get("resume")):
-        raise InputError(f"{path} exists. Add overwrite=true to replace it, or change output=.")
+        raise InputError(f"{path} exists. Add overwrite=true to replace it, or change {key}=.")
     return True
+
+
+def encoding_of(config: Config) -> Encoding:
+    return Encoding.from_keys(config.get("dtype", "float32"), config.get("range"))
+
+
+def content_keys(config: Config) -> Config:
+    """The keys that decide a volume's values, by which `resume` knows a job again."""
+    keys = what_matters(config)
+    for key in ("dtype", "range", "uncertainty"):  # the writer itself compares the first two
+        keys.pop(key, None)
+    if keys.get("skip") is None:  # as in a job begun before there was such a key
+        keys.pop("skip", None)
+    return keys
 
 
 def announce(path: Path, grid: Grid, report: Mapping[str, Any]) -> None:

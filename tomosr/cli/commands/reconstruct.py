@@ -2,16 +2,18 @@
 
 from pathlib import Path
 
-from tomosr.cli.config import Config, what_matters
-from tomosr.cli.outputs import announce, claim
+from tomosr.cli.config import Config
+from tomosr.cli.forecast import Forecast
+from tomosr.cli.outputs import announce, claim, content_keys, encoding_of
 from tomosr.cli.ranks import connected_process_group, memory_share
 from tomosr.io.scans.read import read_scan
-from tomosr.io.volumes.write import check_replaceable, write_volume
+from tomosr.io.volumes.replaceable import check_replaceable
+from tomosr.io.volumes.write import write_volume
 from tomosr.recon.base import build_reconstruction
 
 
 def reconstruct(config: Config) -> None:
-    output = Path(config["output"])
+    output, encoding = Path(config["output"]), encoding_of(config)
     check_replaceable(output)
     if not claim(output, config):
         return
@@ -19,13 +21,24 @@ def reconstruct(config: Config) -> None:
         memory = memory_share(config["memory"], group)
         recon = build_reconstruction(config["recon"], config["backend"], memory)
         scan = read_scan(config["input"], **config["scan"])
-        job = (what_matters(config), scan)
+        job = (content_keys(config), scan)
         grid = recon.default_grid(scan).amended(**config["grid"])
+        forecast = Forecast(output, grid, encoding, ["scan.bin=2"], group.is_global_zero)
+        forecast.tell_size()
         if config["upsample"]["method"] is not None:
             from tomosr.recon.views.interpolation import interpolate_views
 
             scan = interpolate_views(scan, **config["upsample"])
         volume = recon(scan, grid)
-        write_volume(output, volume, config, job=job, resume=config["resume"], group=group)
+        write_volume(
+            output,
+            volume,
+            config,
+            job=job,
+            resume=config["resume"],
+            group=group,
+            encoding=encoding,
+            on_slab=forecast.on_slab,
+        )
         if group.is_global_zero:
             announce(output, grid, volume.report)

@@ -1,0 +1,90 @@
+"""Where `predict` puts what it makes of each scan."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import permutations
+from pathlib import Path
+
+from tomosr.cli.config import Config
+from tomosr.cli.outputs import claim
+from tomosr.geometry import Scan, Volume
+from tomosr.io.volumes.formats import FORMATS
+from tomosr.io.volumes.replaceable import check_replaceable
+from tomosr.support.errors import InputError
+
+
+@dataclass(frozen=True)
+class Targets:
+    """The files of one scan. Each is None if it is not wanted, or is finished already."""
+
+    volume: Path | None
+    scan: Path | None
+    uncertainty: Path | None
+
+
+def claim_targets(sources: Sequence[Scan | Volume], config: Config) -> list[Targets]:
+    """For each source. Any refusal comes now, before the first is worked on."""
+    inputs = {Path(source.name).resolve() for source in sources}
+    targets = []
+    for paths in _paths(sources, config):
+        _check_apart(paths)
+        waiting = {}
+        for key, path in paths.items():
+            if key != "output_scan":
+                check_replaceable(path, key)
+            if path.resolve() in inputs and config["input"] != config[key]:
+                raise InputError(f"{path} is one of the scans. Choose another {key}=.")
+            if claim(path, config, key):
+                waiting[key] = path
+        targets.append(
+            Targets(waiting.get("output"), paths.get("output_scan"), waiting.get("uncertainty"))
+        )
+    return targets
+
+
+def _paths(sources: Sequence[Scan | Volume], config: Config) -> list[dict[str, Path]]:
+    """For each source, the path for each of the keys that were given."""
+    suffix = config["suffix"]
+    endings = {"output": suffix, "output_scan": "_scan.h5", "uncertainty": f"_uncertainty{suffix}"}
+    named = {}
+    for key in endings:
+        if key == "output" or config.get(key):
+            if not isinstance(config[key], str):
+                raise InputError(f"{key}= must be one path, such as {key}={key}.h5.")
+            named[key] = Path(config[key])
+    given = config["input"]
+    is_glob = isinstance(given, str) and "*" in given and not Path(given).exists()
+    # A glob that matches one scan so far still names a series, unless output= is a file.
+    is_start = is_glob and not named["output"].suffix and given != sources[0].name
+    if len(sources) == 1 and not is_start:
+        dense = named.get("output_scan")
+        if dense and (dense.suffix.lower() not in (".h5", ".hdf5") or dense == named["output"]):
+            raise InputError(f"output_scan={dense} must be an .h5 file other than output=.")
+        return [named]
+    for key, folder in named.items():
+        if folder.suffix.lower() in FORMATS:
+            raise InputError(
+                f"input= names {len(sources)} scans, so {key}={folder} must be a folder."
+            )
+    return [
+        {key: folder / f"{name}{endings[key]}" for key, folder in named.items()}
+        for name in _short_names([source.name for source in sources])
+    ]
+
+
+def _check_apart(paths: dict[str, Path]) -> None:
+    """A volume replaces its whole folder, and with it whatever else was written there."""
+    for (key, path), (other, outer) in permutations(reversed(paths.items()), 2):
+        if path.resolve().is_relative_to(outer.resolve()):
+            raise InputError(f"{key}={path} must lie apart from {other}={outer}. Change one.")
+
+
+def _short_names(names: Sequence[str]) -> list[str]:
+    """The fewest last parts of the scans' paths that tell them apart, without suffixes."""
+    parts = [Path(re.sub(r"\.[A-Za-z]\w{1,5}(?=$|[^\w/\\.])", "", name)).parts for name in names]
+    for count in range(1, max(map(len, parts)) + 1):
+        short = [re.sub(r'[<>:"/\\|?*]', "_", "_".join(each[-count:])) for each in parts]
+        if len(set(short)) == len(short):
+            return short
+    return [f"{name}_{index}" for index, name in enumerate(short)]
