@@ -63,6 +63,12 @@ def to_number(text: str) -> float | None:
     return number if abs(number) <= limits.LARGEST_NUMBER else None
 
 
+def to_numbers(text: str) -> list[float] | None:
+    """The numbers that `text` lists with spaces between them, if it holds nothing else."""
+    numbers = [to_number(word) for word in text.split()]
+    return None if None in numbers else [number for number in numbers if number is not None]
+
+
 def millimetres_in(unit: str) -> float | None:
     """The length of a unit as programs spell it, such as `microns`; None if it is no length."""
     unit = unit.strip().lower().replace("\\u00b5", "u").replace("inches", "inch")

@@ -5,7 +5,7 @@ import tifffile
 
 from tests.io.scanner import PARALLEL, line_integrals, write_images
 from tomosr.geometry import Grid, Scan
-from tomosr.io.volumes.read import is_volume, read_source, read_volume
+from tomosr.io.volumes.read import is_volume, read_source, read_volume, read_with_stage
 from tomosr.support.errors import InputError
 
 ARRAY = line_integrals()
@@ -64,3 +64,19 @@ def test_nan_becomes_zero_and_is_counted(tmp_path, caplog):
     found = read_volume(tmp_path / "a.npy", 1).load()
     np.testing.assert_array_equal(found, np.where(ARRAY > 1.9, 0, ARRAY))
     assert f"mended {(ARRAY > 1.9).sum()} voxels" in caplog.text
+
+
+def test_flip_mirrors_a_volume(folder):
+    volume = read_source(folder / "a.npy", voxel=1, flip="zx")
+    np.testing.assert_array_equal(volume.read(1, 4), ARRAY[::-1, :, ::-1][1:4])
+    with pytest.raises(InputError, match="axes of a volume"):
+        read_source(folder / "a.npy", voxel=1, flip="rows")
+
+
+def test_nan_can_be_kept(tmp_path, caplog):
+    np.save(tmp_path / "a.npy", np.where(ARRAY > 1.9, np.inf, ARRAY))
+    source = {"volume": tmp_path / "a.npy", "voxel": 1}
+    volume, stage = read_with_stage(source, keep_nan=True)
+    np.testing.assert_array_equal(volume.load(), np.where(ARRAY > 1.9, np.nan, ARRAY))
+    assert stage is None and not caplog.text
+    assert volume.fingerprint != read_source(source).fingerprint

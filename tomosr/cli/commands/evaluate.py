@@ -1,6 +1,7 @@
 """`tomosr evaluate`: how close a volume is to a reference."""
 
 import logging
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -10,7 +11,7 @@ from tomosr.cli.config import Config, flatten
 from tomosr.cli.outputs import METRICS_FORMAT, claim, table, to_json, write_text
 from tomosr.cli.picture import save_comparison
 from tomosr.geometry import Grid, Volume
-from tomosr.io.volumes.read import read_volume
+from tomosr.io.volumes.read import open_volume
 from tomosr.metrics.image import image_scores
 from tomosr.metrics.rnmp import rnmp
 from tomosr.metrics.segmentation import segmentation_scores
@@ -33,9 +34,7 @@ def evaluate(config: Config) -> None:
     if not picture_only:
         claim(output / "metrics.json", config)
 
-    volume, reference = (
-        read_volume(config[key], default_voxel=UNKNOWN_VOXEL) for key in ("input", "reference")
-    )
+    volume, reference = _read_pair(config["input"], config["reference"])
     window = _shared_window(volume, reference)
     truth = cropped(reference, *window)
     cure = "evaluate a smaller region, made with grid.shape="
@@ -56,6 +55,16 @@ def evaluate(config: Config) -> None:
     rows = [{"metric": name, "value": value} for name, value in flatten(scores).items()]
     print(to_json(scores) if config["json"] else table(rows))
     log.info("Picture: %s", picture)
+
+
+def _read_pair(path: str, reference_path: str) -> tuple[Volume, Volume]:
+    """Many formats state no position. Such a volume fills the other's box, if it is that size."""
+    volume, is_placed, _ = open_volume(path, {}, UNKNOWN_VOXEL)
+    reference, reference_is_placed, _ = open_volume(reference_path, {}, UNKNOWN_VOXEL)
+    ours, theirs = volume.grid, reference.grid
+    if not (is_placed and reference_is_placed) and np.allclose(ours.size, theirs.size, 1e-4, 0):
+        volume = replace(volume, grid=Grid(ours.shape, ours.voxel_size, theirs.center))
+    return volume, reference
 
 
 def _coincide(one: Grid, other: Grid) -> bool:

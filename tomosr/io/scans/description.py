@@ -273,8 +273,28 @@ SCAN_KEYS: dict[str, Callable[[str, Any], Any]] = {
     "columns": _window,
     "bin": _whole,
 }
+
+
+def _shape(key: str, value: Any) -> list[int]:
+    if not _is_list(value) or len(value) != 3:
+        raise _wrong(key, value, "[z, y, x], in voxels")
+    return [_whole(key, each) for each in value]
+
+
+def _axes(key: str, value: Any) -> str:
+    letters = "".join(map(_word, value)) if _is_list(value) else _word(value)
+    if not letters or not set(letters) <= set("zyx") or len(set(letters)) < len(letters):
+        raise _wrong(key, value, "the axes of a volume to mirror, such as z or zy")
+    return letters
+
+
 VOLUME_KEYS: dict[str, Callable[[str, Any], Any]] = {
     "volume": _Name,
     "voxel": _sizes(3, "[z, y, x]"),
     "position": _position,
+    "flip": _axes,
+    "shape": _shape,
+    "dtype": _choice("uint8", "int8", "uint16", "int16", "uint32", "int32", "float32", "float64"),
+    "byte_order": _choice("little", "big"),
+    "header_bytes": lambda key, value: _whole(key, value, 0),
 }

@@ -41,6 +41,12 @@ class DecodedRows:
         first, pixels = decode(rows)
         return pixels[rows.start - first : rows.stop - first]
 
+    def keep(self, frame: int, pixels: np.ndarray) -> None:
+        """A whole frame that was decoded on the way to another."""
+        self._seen.add(frame)
+        if spill := self._open_spill():
+            spill.keep(frame, 0, pixels)
+
     def _open_spill(self) -> "_Spill | None":
         with self._lock:
             # A forked worker would share the file's position with its parent.
@@ -73,7 +79,8 @@ class _Spill:
     def read(self, frame: int, rows: slice, decode: Decode) -> np.ndarray:
         if (lacking := rows.start + np.flatnonzero(~self.kept[frame, rows])).size:
             first, pixels = decode(slice(int(lacking[0]), int(lacking[-1]) + 1))
-            self._keep(frame, first, pixels)
+            if not self.kept[frame, rows].all():
+                self.keep(frame, first, pixels)
             if first <= rows.start and rows.stop <= first + len(pixels):
                 return pixels[rows.start - first : rows.stop - first]
         band = np.empty((rows.stop - rows.start, self.shape[2]), self.stored)
@@ -90,7 +97,7 @@ class _Spill:
             if file:
                 file.close()
 
-    def _keep(self, frame: int, first: int, pixels: np.ndarray) -> None:
+    def keep(self, frame: int, first: int, pixels: np.ndarray) -> None:
         try:
             with self.lock:
                 if self.file and np.can_cast(pixels.dtype, self.stored):

@@ -68,7 +68,7 @@ def _all_frames(tiff: tifffile.TiffFile) -> list[_Frame]:
         planes = page.imagedepth
         if len(pages) == 1 and page.axes == "SYX":  # how tifffile stores three or four frames
             planes = page.samplesperpixel
-        if (stated := _shaped(page)).get("truncated") and page.is_final:
+        if (stated := shaped_metadata(page)).get("truncated") and page.is_final:
             planes = math.prod(stated["shape"]) // (page.imagelength * page.imagewidth)
         frames += _frames(page, planes)
     return frames
@@ -85,7 +85,7 @@ def _frames(page: tifffile.TiffPage, count: int) -> list[_Frame]:
     return [_Frame(page.offset, None, start + i * size) for i in range(count)]
 
 
-def _shaped(page: tifffile.TiffPage) -> dict[str, Any]:
+def shaped_metadata(page: tifffile.TiffPage) -> dict[str, Any]:
     """What tifffile notes of the array that it wrote."""
     with suppress(ValueError, RecursionError):
         if isinstance(stated := json.loads(page.shaped_description or ""), dict):
@@ -98,7 +98,7 @@ def _axes(tiff: tifffile.TiffFile, count: int) -> list[tuple[str, int]]:
         names = {"T": "frames", "Z": "slices", "C": "channels"}
         axes = [(letter, int(imagej.get(name, 1))) for letter, name in names.items()]
     else:
-        stated = _shaped(tiff.pages.first)
+        stated = shaped_metadata(tiff.pages.first)
         shape = stated.get("shape", [])
         letters = str(stated.get("axes", "")).upper().ljust(len(shape), "Q")
         axes = list(zip(letters, shape, strict=False))

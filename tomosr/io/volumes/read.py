@@ -1,33 +1,38 @@
 """Volumes that tomosr or a scanner's software wrote, read a slab at a time."""
 
-import json
+import logging
 import os
-import re
 from collections.abc import Mapping
-from contextlib import suppress
-from dataclasses import replace
-from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
-import tifffile
 
 from tomosr.geometry import Grid, Scan, Volume
-from tomosr.io.paths import exists, listing, locate, matches, split_member
+from tomosr.io.paths import locate
 from tomosr.io.scans.description import Keys, checked, described, is_description, load_description
-from tomosr.io.scans.read import read_scan
-from tomosr.io.scans.series import find_series
-from tomosr.io.stacks import hdf5
-from tomosr.io.stacks.images import is_tiff
-from tomosr.io.stacks.open import open_stack
-from tomosr.io.stacks.stack import Stack, read_errors
-from tomosr.io.text import MILLIMETRES
-from tomosr.io.versions import check_version, stamped_kind
+from tomosr.io.scans.read import open_scan
+from tomosr.io.volumes.orientation import mirrored
+from tomosr.io.volumes.readers import raw
+from tomosr.io.volumes.recognise import read_stored, states_a_volume
+from tomosr.io.volumes.stored import StoredVolume
 from tomosr.prepare.bad_pixels import BadPixelCounter
 from tomosr.support.errors import InputError
 
+log = logging.getLogger(__name__)
+
 _SLAB_VOXELS = 2**23
-_IMAGEJ_UNITS = MILLIMETRES | {"micron": 1e-3}
+_CHUNKED_SLAB_VOXELS = 2**28  # worth holding, so as to unpack each chunk once
+
+Stage = tuple[float, float, float] | None
+Source = str | os.PathLike | Mapping[str, Any]
+
+
+class VolumeReading(NamedTuple):
+    """`is_placed` tells whether anything states the volume's position."""
+
+    volume: Volume
+    is_placed: bool
+    stage: Stage
 
 
 def read_volume(
@@ -40,8 +45,8 @@ def read_volume(
     """Open a reconstructed volume. Slices are read when asked for.
 
     Args:
-        path: HDF5, TIFF, a folder of slices, .npy, OME-Zarr that tomosr wrote, or a YAML
-            description of a volume.
+        path: A file or folder in any format that docs/volumes.md lists, such as TIFF, HDF5,
+            DICOM or NIfTI, or a YAML description of a volume.
         voxel: The voxel size in mm, as one number or (z, y, x). It overrides the file's.
         center: The volume's centre in mm, as (z, y, x). It overrides the file's.
         default_voxel: The voxel size in mm to use if neither `voxel` nor the file gives one.
@@ -62,33 +67,27 @@ def read_volume(
         >>> volume.read(1, 3).shape
         (2, 8, 8)
     """
-    name, source = os.fspath(path), locate(path)
-    keys = checked({"voxel": voxel, "position": center}, kind="volume")
+    return open_volume(path, {"voxel": voxel, "position": center}, default_voxel).volume
+
+
+def open_volume(
+    path: str | os.PathLike, keys: Keys, default_voxel: float | None = None, keep_nan: bool = False
+) -> VolumeReading:
+    """With `keep_nan`, voxels that are not finite are NaN, rather than 0 with a warning."""
+    name, source, keys = os.fspath(path), locate(path), checked(keys, kind="volume")
     if is_description(source):
         keys = described(source, "volume") | keys
         if "volume" not in keys:
             raise InputError(f"{source} needs volume: the file or folder of slices.")
         source = keys["volume"]
-    if _is_zarr(source):
-        from tomosr.io.volumes.ome_zarr import read_ome_zarr  # zarr is slow to import
-
-        volume = read_ome_zarr(source)
-        own = volume.grid
-        grid = Grid(own.shape, keys.get("voxel", own.voxel_size), keys.get("position", own.center))
-        return replace(volume, grid=grid)
-    source, stored = _stored_keys(source)
-    keys = stored | keys
-    slices = open_stack(source)
-    if slices.places is not None:
+    stored = raw.read(source, keys) if keys.keys() & raw.KEYS else read_stored(source)
+    if stored.slices.places is not None:
         raise InputError(f"{name} lacks some slices, so the rest would be misplaced. Restore them.")
-    voxel = keys.get("voxel", default_voxel)
-    if voxel is None:
-        raise InputError(
-            f"{name} does not state its voxel size. Give voxel, in mm: as scan.voxel=0.02, or in "
-            "a description such as {volume: slices/, voxel: 0.02}."
-        )
-    grid = Grid(slices.shape, voxel, keys.get("position", (0, 0, 0)))
-    return _volume(slices, grid, name, keys.get("labels"))
+    voxel = keys["voxel"] if "voxel" in keys else _stated_voxel(stored, name, default_voxel)
+    position = keys.get("position", stored.position if _keeps_position(stored, voxel) else None)
+    grid = Grid(stored.slices.shape, voxel, (0, 0, 0) if position is None else position)
+    volume = _volume(stored, grid, name, keys.get("flip", ""), keep_nan)
+    return VolumeReading(volume, position is not None, stored.stage)
 
 
 def is_volume(path: str | os.PathLike) -> bool:
@@ -96,12 +95,19 @@ def is_volume(path: str | os.PathLike) -> bool:
     source = locate(path)
     if is_description(source):
         return "volume" in load_description(source)
-    return _is_zarr(source) or bool(_stored_keys(source, strict=False)[1])
+    return states_a_volume(source)
 
 
-def read_source(source: str | os.PathLike | Mapping[str, Any], **keys: Any) -> Scan | Volume:
+def read_source(source: Source, **keys: Any) -> Scan | Volume:
     """A scan or a volume, named by a path or by a mapping of description keys."""
-    keys = {key: value for key, value in keys.items() if value is not None}
+    return read_with_stage(source, keys=keys)[0]
+
+
+def read_with_stage(
+    source: Source, keep_nan: bool = False, keys: Keys | None = None
+) -> tuple[Scan | Volume, Stage]:
+    """As `read_source`, with the stage's (z, y, x) in mm if a header states it."""
+    keys = {key: value for key, value in (keys or {}).items() if value is not None}
     if isinstance(source, Mapping):
         keys = {str(key).lower(): v for key, v in source.items() if v is not None} | keys
         kind = "volume" if "volume" in keys else "scan"
@@ -113,17 +119,38 @@ def read_source(source: str | os.PathLike | Mapping[str, Any], **keys: Any) -> S
         path = source
     else:
         raise InputError(f"{source} must be a path, or a mapping of description keys.")
-    if keys.keys() & {"volume", "voxel"} or is_volume(path):
-        keys = checked(keys, kind="volume")
-        return read_volume(path, keys.get("voxel"), keys.get("position"))
-    return read_scan(path, **keys)
+    if keys.keys() & {"volume", "voxel", *raw.KEYS} or is_volume(path):
+        keys.pop("volume", None)
+        volume, _, stage = open_volume(path, keys, keep_nan=keep_nan)
+        return volume, stage
+    reading = open_scan(path, keys)
+    return reading.scan, reading.recording.stage
 
 
-def _is_zarr(path: Path) -> bool:
-    return exists(path / ".zgroup") or exists(path / "zarr.json")
+def _stated_voxel(stored: StoredVolume, name: str, default: float | None) -> Any:
+    if stored.voxel is None and default is None:
+        reason = f": {stored.doubt}" if stored.doubt else ""
+        raise InputError(
+            f"{name} does not state its voxel size{reason}. Give voxel, in mm: as "
+            "scan.voxel=0.02, or in a description such as {volume: slices/, voxel: 0.02}."
+        )
+    if stored.voxel is None:
+        return default
+    if stored.doubt:
+        sizes = ", ".join(f"{size:.6g}" for size in np.broadcast_to(stored.voxel, 3))
+        log.warning("%s: voxel = [%s] mm, but %s. Give voxel to set it.", name, sizes, stored.doubt)
+    return stored.voxel
 
 
-def _volume(slices: Stack, grid: Grid, name: str, labels: np.ndarray | None) -> Volume:
+def _keeps_position(stored: StoredVolume, voxel: Any) -> bool:
+    """Other programs state a corner, which says nothing of the centre if their voxel is wrong."""
+    return stored.is_own or stored.voxel is None or np.allclose(voxel, stored.voxel, 0.01, 0)
+
+
+def _volume(stored: StoredVolume, grid: Grid, name: str, flip: str, keep_nan: bool) -> Volume:
+    slices, labels = mirrored(stored.slices, flip), stored.labels
+    if labels is not None:
+        labels = np.flip(labels, tuple(map("zyx".index, flip)))
     tally = BadPixelCounter(
         name, slices.shape, "voxels that were NaN or infinite, by setting them to 0"
     )
@@ -132,60 +159,13 @@ def _volume(slices: Stack, grid: Grid, name: str, labels: np.ndarray | None) -> 
         block = slices[start:stop]
         if slices.stored.kind == "f":
             bad = ~np.isfinite(block)
-            block[bad] = 0
-            tally.add(np.arange(len(slices))[start:stop], slice(None), bad.sum(2))
+            block[bad] = np.nan if keep_nan else 0
+            if not keep_nan:
+                tally.add(np.arange(len(slices))[start:stop], slice(None), bad.sum(2))
         return block
 
-    slab = max(1, _SLAB_VOXELS // (grid.shape[1] * grid.shape[2]))
-    return Volume(grid, read, slab, labels, name=name, origin=slices.fingerprint)
-
-
-def _stored_keys(path: Path, strict: bool = True) -> tuple[Path, Keys]:
-    """Where the slices are, and the `voxel`, `position` and `labels` stored with them."""
-    file, member = split_member(path)
-    if not exists(file) or file.is_dir():
-        found = find_series(listing(file) if exists(file) else matches(file))
-        first = found[0].paths[0] if found else file
-        return path, _tiff_keys(first, strict) if found and is_tiff(first) else {}
-    if is_tiff(file):
-        return path, _tiff_keys(file, strict)
-    if not hdf5.is_hdf5(file):
-        return path, {}
-    with hdf5.opened(file) as root:
-        kind = stamped_kind(root.attrs)
-        if kind == "volume" or (kind and strict and member is None):
-            check_version("volume", root.attrs, file)
-        if member is None and hdf5.needed(root, "volume") is not None:
-            member = "/volume"
-        if member is None and not strict:
-            return path, {}
-        member = member or hdf5.only_stack(root)
-        data = hdf5.dataset(root, member)
-        keys = {"voxel": data.attrs.get("voxel_size"), "position": data.attrs.get("center")}
-        if keys["voxel"] is None and "element_size_um" in data.attrs:  # Fiji's and ilastik's
-            keys["voxel"] = np.asarray(data.attrs["element_size_um"]) / 1000
-        keys = checked(keys, kind="volume")
-        labels = hdf5.lookup(root, "labels")
-        if strict and kind == "volume" and labels is not None and labels != data:
-            keys["labels"] = labels[()]
-    return Path(f"{file}:{member}"), keys
-
-
-def _tiff_keys(path: Path, strict: bool) -> Keys:
-    with read_errors(path), tifffile.TiffFile(path) as tiff:
-        imagej, per_unit = tiff.imagej_metadata or {}, tiff.pages.first.resolution
-    info = None
-    with suppress(TypeError, ValueError, RecursionError):
-        info = json.loads(imagej.get("Info", ""))
-    if isinstance(info, dict) and stamped_kind(info):
-        check_version("volume", info, path)
-        keys = {"voxel": info.get("voxel_size"), "position": info.get("center")}
-        return checked(keys, kind="volume")
-    unit = re.sub(r"^(\\u00b5|µ|μ)", "u", str(imagej.get("unit", "")).lower()).removesuffix("s")
-    spacing = imagej.get("spacing")
-    # Projections may be calibrated too, but only slices have a spacing.
-    if unit not in _IMAGEJ_UNITS or min(per_unit) <= 0 or not (strict or spacing):
-        return {}
-    x, y = (_IMAGEJ_UNITS[unit] / count for count in per_unit)
-    z = abs(spacing) * _IMAGEJ_UNITS[unit] if isinstance(spacing, int | float) and spacing else x
-    return {"voxel": [z, y, x]}
+    area = grid.shape[1] * grid.shape[2]
+    slab = max(_SLAB_VOXELS // area // stored.chunk, 1) * stored.chunk
+    slab = max(min(slab, _CHUNKED_SLAB_VOXELS // area), 1)
+    origin = (slices.fingerprint, "with NaN") if keep_nan else slices.fingerprint
+    return Volume(grid, read, slab, labels, name=name, origin=origin)
