@@ -75,7 +75,8 @@ class Encoding:
             return np.ascontiguousarray(values, self.dtype)
         steps = np.subtract(values, self.attributes[OFFSET], dtype=np.float32)
         steps /= self.attributes[SCALE]
-        np.fmin(np.fmax(steps, 0, out=steps), np.iinfo(self.dtype).max, out=steps)
+        steps[np.isnan(steps)] = 0
+        steps.clip(0, np.iinfo(self.dtype).max, out=steps)
         return np.rint(steps, out=steps).astype(self.dtype, order="C")
 
 

@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 import zarr
-from skimage.measure import block_reduce
 
 from tomosr.geometry import Grid, Volume
 from tomosr.io.versions import check_version
@@ -57,8 +56,17 @@ def _fill(level: Any, source: Any, factors: np.ndarray, encoding: Encoding) -> N
         block = np.asarray(source[tuple(map(slice, start * factors, stop * factors))])
         block = encoding.encode(block)
         if factors.max() > 1:
-            block = block_reduce(block, tuple(factors), np.mean)
-        level[tuple(map(slice, start, stop))] = block.round() if encoding.is_integer else block
+            block = _averaged(block, factors)
+            block = block.round() if encoding.is_integer else block
+        level[tuple(map(slice, start, stop))] = block
+
+
+def _averaged(block: np.ndarray, factors: np.ndarray) -> np.ndarray:
+    """Over pairs, along each axis whose factor is 2."""
+    for axis in np.flatnonzero(factors > 1):
+        planes = block.swapaxes(0, axis)
+        block = np.add(planes[::2], planes[1::2], dtype=np.float32).swapaxes(0, axis)
+    return block / np.float32(factors.prod())
 
 
 def read_ome_zarr(path: Path) -> Volume:

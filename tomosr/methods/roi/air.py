@@ -49,7 +49,9 @@ class Air:
         # Beyond a volume's edge its last plane repeats, and repeated noise would not average out.
         for axis in range(3) if margin[0] else (1, 2):
             planes = block.swapaxes(0, axis)
-            excess.swapaxes(0, axis)[1:][(planes[1:] == planes[:-1]).all((1, 2))] = 0
+            repeats = (planes[1:] == planes[:-1]).all((1, 2))
+            if not repeats.all():  # as a single slice does, whose noise was measured as it is
+                excess.swapaxes(0, axis)[1:][repeats] = 0
         for side, tolerance in zip(WINDOWS[1:], self.tolerances[1:], strict=True):
             window = (DEPTH if margin[0] else 1, side, side)
             found |= np.abs(uniform_filter(excess, window, mode="constant")) > tolerance
