@@ -9,6 +9,8 @@ output: ???        # .h5, .tif, .zarr or a folder of slices; for many scans, a f
 output_scan: null  # view upsamplers only: also keep the denser scan, as .h5 (a folder for many)
 uncertainty: null  # roi only: also write the expected absolute error, as a volume (a folder for many)
 suffix: .h5        # for many scans, the format of each volume: .h5 | .tif | .zarr
+dtype: float32     # what is stored: float32 | uint16 | uint8
+range: auto        # the values that uint16 or uint8 span: [low,high], or auto for all of them
 skip: null         # air: interpolate, with no network, where the input shows only air
 scan: {}           # any key of a scan description, such as scan.center=auto
 recon: {}          # by default the reconstruction that the model was trained with

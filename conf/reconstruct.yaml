@@ -5,6 +5,8 @@ defaults:
 
 input: ???        # a scan
 output: ???       # .h5, .tif, .zarr or a folder of slices
+dtype: float32    # what is stored: float32 | uint16 | uint8
+range: auto       # the values that uint16 or uint8 span: [low,high], or auto for all of them
 scan: {}          # any key of a scan description, such as scan.center=auto
 grid:             # by default the field of view, in voxels the size of a pixel at the axis
   shape: null     # [z,y,x]

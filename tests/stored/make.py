@@ -11,9 +11,11 @@ import tomosr
 from tests.tiny import TINY
 from tomosr.geometry import Volume
 from tomosr.io.scans.scan_file import write_scan
+from tomosr.io.volumes.encoding import Encoding
 from tomosr.io.volumes.write import write_volume
 
 FOLDER = Path(__file__).parent / "v1"
+WHOLE_NUMBERS = FOLDER.with_name("v2")  # only such volumes have a second version
 
 # name: the experiment, keys for another model, its phantom, and the scan it is applied to
 CASES = {
@@ -59,6 +61,9 @@ def add_counting_files():
             write_volume(
                 FOLDER / name, volume if ".h5" in name else Volume.from_array(values, grid)
             )
+        if not (WHOLE_NUMBERS / name).exists():
+            encoding = Encoding("uint8" if ".tif" in name else "uint16", (-2, 49))
+            write_volume(WHOLE_NUMBERS / name, Volume.from_array(values, grid), encoding=encoding)
     geometry = tomosr.Geometry.circular(
         beam="cone", angles=[10, -80], n_rows=3, n_columns=4, pixel=(0.2, 0.1), source_origin=50,
         source_detector=80, center=1.25, roll=2, position=(1, 2, 3),

@@ -9,7 +9,7 @@ import torch
 from hydra.utils import instantiate
 
 import tomosr
-from tests.stored.make import CASES, FOLDER, sample
+from tests.stored.make import CASES, FOLDER, WHOLE_NUMBERS, sample
 from tests.tiny import TINY, tiny, weights
 from tomosr.cli.config import build
 from tomosr.models import MSDModule
@@ -34,6 +34,13 @@ def test_a_stored_checkpoint_gives_its_stored_result(name):
 def test_a_stored_volume(name):
     volume = tomosr.read_volume(FOLDER / name)
     np.testing.assert_array_equal(volume.load(), VALUES)
+    assert volume.grid == tomosr.Grid((2, 3, 4), (0.3, 0.2, 0.1), (1, 2, 3))
+
+
+@pytest.mark.parametrize("name", ["volume.h5", "stack.tif", "pyramid.zarr", "slices"])
+def test_a_stored_volume_of_whole_numbers(name):
+    volume = tomosr.read_volume(WHOLE_NUMBERS / name)
+    np.testing.assert_allclose(volume.load(), VALUES, atol=1e-5)
     assert volume.grid == tomosr.Grid((2, 3, 4), (0.3, 0.2, 0.1), (1, 2, 3))
 
 

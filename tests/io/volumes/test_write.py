@@ -46,6 +46,7 @@ def test_hdf5_has_the_documented_layout(tmp_path):
         np.testing.assert_array_equal(file["volume"][()], ARRAY, strict=True)
         np.testing.assert_array_equal(file["labels"][()], labels)
         assert file["volume"].chunks
+        assert file.attrs["format_version"] == 1  # so the first release reads it
         assert tuple(file["volume"].attrs["voxel_size"]) == (0.3, 0.2, 0.1)
         assert json.loads(file.attrs["config"]) == {"input": "é ${x}"}
 

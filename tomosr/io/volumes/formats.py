@@ -116,12 +116,12 @@ FORMATS: dict[str, type[VolumeFile]] = {
 }
 
 
-def format_of(path: Path) -> type[VolumeFile]:
+def format_of(path: Path, key: str = "output") -> type[VolumeFile]:
     suffix = path.suffix.lower()
     if suffix in FORMATS:
         return FORMATS[suffix]
     if re.fullmatch(r"\.[a-z][a-z0-9]{1,4}", suffix) and not path.is_dir():
         raise InputError(
-            f"Cannot write {path} as {suffix}. End output= in .h5, .tif or .zarr, or name a folder."
+            f"Cannot write {path} as {suffix}. End {key}= in .h5, .tif or .zarr, or name a folder."
         )
     return TiffFolder

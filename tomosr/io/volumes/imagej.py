@@ -16,7 +16,7 @@ from tomosr.io.volumes.encoding import OFFSET, SCALE
 
 SLICE_NAME = re.compile(r"slice_\d{5,}\.tif")
 SATURATED = 0.02  # per cent of the voxels, at each end of the display range
-SAMPLED_SLICES, SAMPLED_ROWS = 64, 64
+SAMPLED_SLICES, SAMPLED_ROWS, SAMPLED_COLUMNS = 64, 64, 512
 _NUMBER = "{:+.7e}"  # of one width, so that the display range can be filled in afterwards
 
 
@@ -48,11 +48,12 @@ class TiffStack(VolumeFile):
 
     def _display_range(self) -> tuple[float, float]:
         """In stored values. ImageJ takes (0, 0) for no range, and then searches the stack."""
-        depth, height, _ = self.grid.shape
-        step = -(-height // SAMPLED_ROWS)
+        depth, height, width = self.grid.shape
+        step, stride = -(-height // SAMPLED_ROWS), -(-width // SAMPLED_COLUMNS)
         slices = np.unique(np.linspace(0, depth - 1, SAMPLED_SLICES).round().astype(int))
         rows = [(z, y) for i, z in enumerate(slices) for y in range(i % step, height, step)]
-        values = np.concatenate([self[z : z + 1, y : y + 1, :] for z, y in rows], None)
+        lines = (self[z : z + 1, y : y + 1, :][0, 0, y % stride :: stride] for z, y in rows)
+        values = np.concatenate([line.copy() for line in lines])
         values = values[np.isfinite(values)]
         for share in (SATURATED, 0) if len(values) else ():
             low, high = np.percentile(values, [share, 100 - share])

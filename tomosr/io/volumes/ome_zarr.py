@@ -8,10 +8,8 @@ from typing import Any
 import numpy as np
 import zarr
 
-from tomosr.geometry import Grid, Volume
-from tomosr.io.versions import check_version
-from tomosr.io.volumes.encoding import Encoding, stored_mapping
-from tomosr.support.errors import InputError
+from tomosr.geometry import Grid
+from tomosr.io.volumes.encoding import Encoding
 from tomosr.support.progress import progress
 
 CHUNK = 64
@@ -67,27 +65,3 @@ def _averaged(block: np.ndarray, factors: np.ndarray) -> np.ndarray:
         planes = block.swapaxes(0, axis)
         block = np.add(planes[::2], planes[1::2], dtype=np.float32).swapaxes(0, axis)
     return block / np.float32(factors.prod())
-
-
-def read_ome_zarr(path: Path) -> Volume:
-    """The finest level of a volume that `write_ome_zarr` wrote."""
-    try:
-        group: Any = zarr.open_group(path, mode="r")
-        details, finest = dict(group.attrs["tomosr"]), group["0"]
-    except (OSError, KeyError, TypeError, ValueError) as error:
-        raise InputError(
-            f"{path} is not a Zarr volume that tomosr wrote. Export it as TIFF or HDF5."
-        ) from error
-    check_version("volume", details, path)
-    grid = Grid(finest.shape, details["voxel_size"], details["center"])
-    origin = (path.resolve(), (path / ".zattrs").stat().st_mtime_ns)
-    scale, offset = stored_mapping(details, path)
-
-    def read(start: int, stop: int) -> np.ndarray:
-        block = finest[start:stop].astype(np.float32, copy=False)
-        if finest.dtype.kind != "f":
-            block *= scale
-            block += offset
-        return block
-
-    return Volume(grid, read, CHUNK, name=str(path), origin=origin)

@@ -27,7 +27,7 @@ def contents(folder: Path) -> list[Path]:
 
 def check_replaceable(path: Path, key: str = "output") -> None:
     """Refuse a name that cannot be written, or a folder that holds something else."""
-    kind = format_of(path)
+    kind = format_of(path, key)
     is_folder = kind in (TiffFolder, ZarrFolder)
     if not path.name or (path.exists() and path.is_dir() != is_folder):
         raise InputError(f"{path} holds something other than a volume. Choose another {key}=.")
