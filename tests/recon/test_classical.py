@@ -161,6 +161,7 @@ def test_refusals(keys, message):
 @pytest.mark.parametrize("name", QUICK)
 def test_config_files_hold_the_defaults(name, pytestconfig):
     listed = yaml.safe_load((pytestconfig.rootpath / f"conf/recon/{name}.yaml").read_text())
+    assert listed.pop("engine", "auto") == "auto"  # as with the back end, a model does not store it
     assert listed == build_reconstruction({"name": name}).settings()
 
 

@@ -132,6 +132,7 @@ def ray_lengths(geometry: Geometry, like: Tensor) -> tuple[Tensor, Tensor]:
 
     They are (view, 1, column) and (view, row, 1), with one view if all are alike.
     """
+    geometry = distinct_views(geometry)
     source, detector, _, v = geometry.parts
     level = (level_rays(geometry) ** 2).sum(-1)
     rows = np.arange(geometry.n_rows) - (geometry.n_rows - 1) / 2
@@ -149,6 +150,16 @@ def level_rays(geometry: Geometry) -> np.ndarray:
     if geometry.beam == "parallel":
         return 0 * columns - source
     return detector + columns * u - source
+
+
+def distinct_views(geometry: Geometry) -> Geometry:
+    """Only the first view if the others are that one turned about the axis, as on a circle."""
+    parts = geometry.moved(np.negative(geometry.position)).parts
+    level = parts[..., 0] + 1j * parts[..., 1]
+    turned = np.stack([level * np.exp(-1j * np.angle(level[0])), parts[..., 2]])
+    sizes = np.linalg.norm(parts[:, :1], axis=2) + geometry.pixel[1]
+    alike = (np.abs(turned - turned[..., :1]) <= 1e-10 * sizes).all()
+    return geometry.select(slice(1)) if alike else geometry
 
 
 def compact(per_view: np.ndarray, like: Tensor) -> Tensor:

@@ -1,7 +1,7 @@
 """Filtered back projection as a differentiable layer."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -20,13 +20,13 @@ from tomosr.operators.backend import (
     project_into,
     uses_astra,
 )
+from tomosr.operators.coverage import warn_of_coverage
 from tomosr.operators.cpu.backend import Kernels
 from tomosr.operators.cpu.lanes import LANES
 from tomosr.operators.devices import GPU_CURE, free_bytes, gpu_for, home_for, own_gpu, retry_smaller
 from tomosr.operators.fdk_views import FilteredViews, ViewPlan
 from tomosr.operators.filters import FILTERS, check_taps
 from tomosr.operators.projector import BATCH_BYTES
-from tomosr.operators.redundancy import warn_of_short_arc
 from tomosr.support.errors import InputError, check_choice
 from tomosr.support.memory import Memory, budget, require
 from tomosr.support.prefetch import prefetched
@@ -35,7 +35,7 @@ from tomosr.support.progress import progress
 Combine = Callable[[Tensor], Tensor]
 
 OVERHANG = 0.25
-_SLAB_BYTES = 1e9
+SLAB_BYTES = 1e9
 _SLAB_COPIES = 3  # one being summed, one being unpacked, and one that the caller is still writing
 _VIEW_COPIES = 6  # of a batch of views, between reading it and projecting it back
 _GPU_VIEW_COPIES = 16  # there a batch is filtered whole, with its padding and its spectra
@@ -94,28 +94,28 @@ class FDK(nn.Module):
             self.register_buffer("filter", filter)
         if np.shape(overhang) not in ((), (2,)) or not all(0 <= x <= 4 for x in np.ravel(overhang)):
             raise InputError(f"overhang={overhang} must be one or two numbers from 0 to 4.")
-        self._memory = budget(memory)
-        self._plan = ViewPlan(geometry, grid, isinstance(filter, str), overhang)
-        warn_of_short_arc(geometry)
+        self.memory = budget(memory)
+        self.plan = ViewPlan(geometry, grid, isinstance(filter, str), overhang)
+        warn_of_coverage(geometry, grid)
 
     def forward(self, projections: Tensor) -> Tensor:
         """Volumes (..., [F,] z, y, x) in 1/mm from `projections` (..., view, row, column)."""
         stacks, batch = as_batch(projections, self.geometry.shape, "stack of projections")
-        needed = 8 * len(stacks) * self._n_filters * self.grid.n_voxels
-        require(needed, self._memory, "This FDK", "reconstruct slab by slab with FDK.slab")
+        needed = 8 * len(stacks) * self.n_filters * self.grid.n_voxels
+        require(needed, self.memory, "This FDK", "reconstruct slab by slab with FDK.slab")
         if not len(stacks):
-            return stacks.new_zeros(*batch, *self._bank_shape, *self.grid.shape)
-        views = FilteredViews(self._plan, self.grid, self.filter)
+            return stacks.new_zeros(*batch, *self.bank_shape, *self.grid.shape)
+        views = FilteredViews(self.plan, self.grid, self.filter)
         learning = isinstance(self.filter, Tensor) and self.filter.requires_grad
         if torch.is_grad_enabled() and (learning or stacks.requires_grad):
             volumes = self._differentiable(stacks[:, :, views.rows], views)
-        elif stacks.is_cpu and self._is_on_gpu(views.geometry):
+        elif stacks.is_cpu and self.is_on_gpu(views.geometry):
             volumes = torch.stack([self.slab(stack, 0, self.grid.shape[0]) for stack in stacks])
         else:
             engine = self._engine(views.geometry, self.grid, stacks.device)
             each = [engine.unpack(self._streamed(stack, views, engine)) for stack in stacks]
             volumes = each[0] if len(each) == 1 else torch.cat(each)
-        return volumes.to(stacks).reshape(*batch, *self._bank_shape, *self.grid.shape)
+        return volumes.to(stacks).reshape(*batch, *self.bank_shape, *self.grid.shape)
 
     def slab(
         self, projections: Any, start: int, stop: int, combine: Combine | None = None
@@ -125,7 +125,7 @@ class FDK(nn.Module):
         `projections` may be lazy: only the rows needed are read, a few views at a time.
         `combine` takes a bank's values (F, ...) to one (...), voxel by voxel; it is given pieces.
         """
-        if not self._is_on_gpu(self._plan.upright):
+        if not self.is_on_gpu(self.plan.upright):
             return self._slab(projections, self.grid.slab(start, stop), combine)
 
         def attempt(room: float) -> Tensor:
@@ -135,9 +135,9 @@ class FDK(nn.Module):
             return slabs[0] if len(slabs) == 1 else torch.cat(slabs, -3)
 
         # From what the slab needs, if that is less than is free, so that each retry is smaller.
-        views = FilteredViews(self._plan, self.grid.slab(start, stop), "hann")
+        views = FilteredViews(self.plan, self.grid.slab(start, stop), "hann")
         batch = self._view_batches(views)[-1]
-        for_views = 4 * _GPU_VIEW_COPIES * (batch.stop - batch.start) * self._view_bytes(views)
+        for_views = 4 * _GPU_VIEW_COPIES * (batch.stop - batch.start) * self.view_bytes(views)
         needed = max((stop - start) * self._gpu_slice_bytes, for_views)
         gpu = own_gpu()
         return retry_smaller(attempt, min(needed, free_bytes(gpu)), gpu, "FDK", GPU_CURE)
@@ -146,12 +146,12 @@ class FDK(nn.Module):
         self, projections: Any, grid: Grid, combine: Combine | None, room: float = math.inf
     ) -> Tensor:
         """One pass over the views, within `room` bytes of the GPU's memory."""
-        views = FilteredViews(self._plan, grid, self.filter)
+        views = FilteredViews(self.plan, grid, self.filter)
         engine = self._engine(views.geometry, grid)
         packed = self._streamed(projections, views, engine, room)
         if combine is None:
-            return engine.unpack(packed).cpu().reshape(*self._bank_shape, *grid.shape)
-        packed = _combined(packed, combine)
+            return engine.unpack(packed).cpu().reshape(*self.bank_shape, *grid.shape)
+        packed = combined(packed, combine)
         return engine.unpack(packed)[0].cpu()
 
     def at(self, projections: Any, voxels: Any) -> Tensor:
@@ -160,46 +160,46 @@ class FDK(nn.Module):
         if voxels.shape[1:] != (3,) or (voxels < 0).any() or (voxels >= self.grid.shape).any():
             raise InputError(f"voxels must be rows of (z, y, x) indices into {self.grid.shape}.")
         if not len(voxels):
-            return torch.empty(*self._bank_shape, 0)
+            return torch.empty(*self.bank_shape, 0)
         z, y, x = voxels.T
         grid = self.grid.slab(z.min(), z.max() + 1)
-        views = FilteredViews(self._plan, grid, self.filter)
+        views = FilteredViews(self.plan, grid, self.filter)
         listed = np.ravel_multi_index((z - z.min(), y, x), grid.shape)
         engine = Kernels(views.geometry, grid, listed, interpolate=True)
         return engine.unpack(self._streamed(projections, views, engine)).reshape(
-            *self._bank_shape, -1
+            *self.bank_shape, -1
         )
 
     def slab_depth(self) -> int:
         """How many slices to ask of `slab` at once: as many as the memory allows, up to 1 GB."""
         depth, height, width = self.grid.shape
-        slice_bytes = 4 * self._n_filters * height * width
+        slice_bytes = 4 * self.n_filters * height * width
         unit = 1 if self.geometry.is_2d else LANES  # the kernels round a slab up to whole vectors
         thinnest = [self.grid.slab(z, z + min(unit, depth)) for z in (0, max(depth - unit, 0))]
-        view = max(self._view_bytes(FilteredViews(self._plan, each, "hann")) for each in thinnest)
+        view = max(self.view_bytes(FilteredViews(self.plan, each, "hann")) for each in thinnest)
         least = _SLAB_COPIES * unit * slice_bytes + _VIEW_COPIES * view
         cure = "choose a smaller grid.shape or a larger grid.voxel"
-        require(least / 0.75, self._memory, f"FDK onto slices of {height} x {width}", cure)
-        most = min(0.75 * self._memory / _SLAB_COPIES, _SLAB_BYTES) // slice_bytes
-        if self._is_on_gpu(self._plan.upright):
+        require(least / 0.75, self.memory, f"FDK onto slices of {height} x {width}", cure)
+        most = min(0.75 * self.memory / _SLAB_COPIES, SLAB_BYTES) // slice_bytes
+        if self.is_on_gpu(self.plan.upright):
             most, unit = min(most, free_bytes(own_gpu()) // self._gpu_slice_bytes), 1
         count = math.ceil(depth / max(most // unit * unit, unit))
         return min(math.ceil(depth / count / unit) * unit, depth)
 
     @property
-    def _bank_shape(self) -> tuple[int, ...]:
+    def bank_shape(self) -> tuple[int, ...]:
         return () if isinstance(self.filter, str) else tuple(self.filter.shape[:-1])
 
     @property
-    def _n_filters(self) -> int:
-        return math.prod(self._bank_shape)
+    def n_filters(self) -> int:
+        return math.prod(self.bank_shape)
 
     @property
     def _gpu_slice_bytes(self) -> int:
         """Of free memory for each slice: its sums and ASTRA's result may take half of it."""
-        return 2 * 4 * (self._n_filters + 1) * math.prod(self.grid.shape[1:])
+        return 2 * 4 * (self.n_filters + 1) * math.prod(self.grid.shape[1:])
 
-    def _is_on_gpu(self, geometry: Geometry, device: torch.device | None = None) -> bool:
+    def is_on_gpu(self, geometry: Geometry, device: torch.device | None = None) -> bool:
         if not uses_astra(self.backend, device):
             return False
         from tomosr.operators.astra_backend import supports
@@ -210,51 +210,55 @@ class FDK(nn.Module):
         self, geometry: Geometry, grid: Grid, device: torch.device | None = None, held: int = 0
     ) -> Backend:
         """For data on `device`. It works on the host if the `held` bytes would fill the GPU."""
-        if not self._is_on_gpu(geometry, device):
+        if not self.is_on_gpu(geometry, device):
             return Kernels(geometry, grid, interpolate=True)
         from tomosr.operators.astra_backend import AstraBackend
 
         gpu, home = gpu_for(device), home_for(held, device)
-        return AstraBackend(geometry, grid, self._memory, gpu, home, interpolate=True)
+        return AstraBackend(geometry, grid, self.memory, gpu, home, interpolate=True)
 
-    def _view_bytes(self, views: FilteredViews) -> int:
+    def view_bytes(self, views: FilteredViews) -> int:
         read = (views.rows.stop - views.rows.start) * self.geometry.n_columns
-        return 4 * max(read, self._n_filters * views.geometry.n_rows * views.geometry.n_columns)
+        return 4 * max(read, self.n_filters * views.geometry.n_rows * views.geometry.n_columns)
 
     def _view_batches(self, views: FilteredViews, room: float = math.inf) -> list[slice]:
         # Each batch passes over the whole slab, so it needs enough views to be worth that.
-        size = self._view_bytes(views)
-        fitting = 0.25 * min(self._memory / _VIEW_COPIES, room / _GPU_VIEW_COPIES) / size
+        size = self.view_bytes(views)
+        fitting = 0.25 * min(self.memory / _VIEW_COPIES, room / _GPU_VIEW_COPIES) / size
         return batches(self.geometry.n_views, min(max(BATCH_BYTES / size, 32), fitting))
 
     @torch.no_grad()
     def _streamed(
         self, projections: Any, views: FilteredViews, engine: Backend, room: float = math.inf
     ) -> Tensor:
+        packed, groups = engine.zeros(self.n_filters), self._view_batches(views, room)
+        for some, images in self.read(projections, views, groups, engine.device):
+            engine.add_transpose(packed, views(images[None], some), some)
+        return packed
+
+    def read(
+        self, projections: Any, views: FilteredViews, groups: list[slice], device: Any = "cpu"
+    ) -> Iterator[tuple[slice, Tensor]]:
+        """Each group of views with the rows that `views` needs, read one group ahead."""
         if tuple(projections.shape) != self.geometry.shape:
             raise InputError(
                 f"The projections must have shape {self.geometry.shape}, "
                 f"not {tuple(projections.shape)}."
             )
 
-        def read(some: slice) -> Tensor:
+        def fetch(some: slice) -> Tensor:
             block = projections[some, views.rows]
             block = block if isinstance(block, Tensor) else torch.from_numpy(np.array(block))
-            return block.detach().to(engine.device, torch.float32)
+            return block.detach().to(device, torch.float32)
 
-        packed, groups = engine.zeros(self._n_filters), self._view_batches(views, room)
-        for some, images in zip(progress(groups, "FDK"), prefetched(read, groups), strict=True):
-            engine.add_transpose(packed, views(images[None], some), some)
-        return packed
+        return zip(progress(groups, "FDK"), prefetched(fetch, groups), strict=True)
 
     def _differentiable(self, stacks: Tensor, views: FilteredViews) -> Tensor:
         # Spectra, filtered views and their gradient are all held whole.
-        needed = 5 * len(stacks) * stacks.shape[1] * self._view_bytes(views)
+        needed = 5 * len(stacks) * stacks.shape[1] * self.view_bytes(views)
         if not stacks.is_cuda:
-            require(
-                needed, self._memory, "FDK with gradients", "use fewer slices, views or filters"
-            )
-        held = needed + 8 * len(stacks) * self._n_filters * self.grid.n_voxels
+            require(needed, self.memory, "FDK with gradients", "use fewer slices, views or filters")
+        held = needed + 8 * len(stacks) * self.n_filters * self.grid.n_voxels
         engine = self._engine(views.geometry, self.grid, stacks.device, held)
         groups = self._view_batches(views)
 
@@ -270,7 +274,7 @@ class FDK(nn.Module):
 
 
 @torch.no_grad()
-def _combined(packed: Tensor, combine: Combine) -> Tensor:
+def combined(packed: Tensor, combine: Combine) -> Tensor:
     result = packed.new_empty(len(packed), 1, *packed.shape[2:])
     for piece in batches(len(packed), 2**18 / packed[0].numel()):
         result[piece, 0] = combine(packed[piece].transpose(0, 1))

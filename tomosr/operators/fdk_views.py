@@ -45,15 +45,18 @@ class ViewPlan:
 class FilteredViews:
     """The window of filtered views that one slab needs.
 
-    `rows` are the scan's rows to read, and `geometry` describes what `__call__` makes of them.
+    `rows` are the scan's rows to read. They become the `upright_rows` of the plan's detector, and
+    `geometry` describes what `__call__` makes of those.
     """
 
     def __init__(self, plan: ViewPlan, slab: Grid, taps: Tensor | str) -> None:
         self._plan, upright = plan, plan.upright
-        self._rows, columns = window(upright, slab)
-        self._binned_rows = self._rows if plan.maps is None else _source_rows(plan, self._rows)
+        self.upright_rows, columns = window(upright, slab)
+        self._binned_rows = (
+            self.upright_rows if plan.maps is None else _source_rows(plan, self.upright_rows)
+        )
         self.rows = slice(*(end * plan.bins[0] for end in _ends(self._binned_rows)))
-        self.geometry = upright.window(self._rows, columns)
+        self.geometry = upright.window(self.upright_rows, columns)
         before, after = (len(tail) for tail in plan.tails)
         self._width = before + upright.n_columns + after
         wanted = range(columns.start + before, columns.stop + before)
@@ -61,16 +64,17 @@ class FilteredViews:
 
     def __call__(self, images: Tensor, views: slice) -> Iterator[Tensor]:
         """Filter (channel, view, `rows`, column), a few views at a time to stay in the cache."""
-        size = _CACHE_BYTES * torch.get_num_threads() / (4 * len(self._rows) * self._width)
+        size = _CACHE_BYTES * torch.get_num_threads() / (4 * len(self.upright_rows) * self._width)
         size = math.inf if images.is_cuda else size / len(images)
         groups = batches(images.shape[1], min(size, images.shape[1]))
         pieces = images.split([group.stop - group.start for group in groups], 1)
         for group, piece in zip(groups, pieces, strict=True):
             some = slice(views.start + group.start, views.start + group.stop)
-            yield self._convolve(self._extended(self._weighted(piece, some)))
+            yield self._convolve(self._extended(self.weighted(piece, some)))
 
-    def _weighted(self, images: Tensor, views: slice) -> Tensor:
-        plan, rows = self._plan, self._rows
+    def weighted(self, images: Tensor, views: slice) -> Tensor:
+        """(channel, view, `rows`, column) on the upright detector, ready to be extended."""
+        plan, rows = self._plan, self.upright_rows
         if plan.bins != (1, 1):
             images = avg_pool2d(images, plan.bins)
         if plan.maps is not None:
@@ -138,6 +142,7 @@ def _bins(geometry: Geometry, grid: Grid) -> tuple[int, int]:
 
 def _column_weights(real: Geometry, upright: Geometry) -> np.ndarray:
     """(view, column): all of FDK's weight but for a division by each ray's length."""
+    upright = detector.distinct_views(upright)
     source, middle, u, _ = upright.parts
     normals, pitch = upright.normals, np.linalg.norm(u, axis=1)
     if upright.beam == "parallel":  # the detector need not face the rays squarely
@@ -145,7 +150,7 @@ def _column_weights(real: Geometry, upright: Geometry) -> np.ndarray:
     else:
         scale = pitch * ((middle - source) * normals).sum(1)
     lever = (detector.level_rays(upright) * redundancy.toward_axis(upright)[:, None]).sum(-1)
-    return redundancy.ray_weights(real, upright) * lever / scale[:, None]
+    return redundancy.ray_weights(real, upright) * (lever / scale[:, None])
 
 
 def _tails(upright: Geometry, overhang: np.ndarray) -> list[Tensor]:

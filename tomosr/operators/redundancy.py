@@ -1,38 +1,24 @@
 """How much each ray counts in FDK, so that every line through the sample counts once."""
 
-import logging
-
 import numpy as np
 
 from tomosr.geometry import Geometry
 from tomosr.operators.detector import corners, level_rays
 
-log = logging.getLogger(__name__)
-
 
 def ray_weights(real: Geometry, upright: Geometry) -> np.ndarray:
-    """(view, column) on the upright detector: radians of the scan that each ray stands for."""
+    """(view, column) on the upright detector: radians of the scan that each ray stands for.
+
+    One view of `upright` may stand for all, if they are alike.
+    """
     angles = view_angles(real)
     offsets = _offsets(upright, _column_points(upright), level_rays(upright))
     if real.is_full_turn:
         return _angular_weights(angles, 2 * np.pi)[:, None] * _overlap_weights(real, offsets)
     if real.beam == "parallel":
         return _angular_weights(angles, np.pi)[:, None] * np.ones_like(offsets)
-    along, arc = _along_arc(angles)
+    along, arc = along_arc(angles)
     return _angular_weights(angles, 2 * np.pi)[:, None] * _parker(along[:, None], arc, offsets)
-
-
-def warn_of_short_arc(geometry: Geometry) -> None:
-    if geometry.is_full_turn:
-        return
-    arc = np.degrees(_along_arc(view_angles(geometry))[1])
-    fan = 0 if geometry.beam == "parallel" else 2 * np.degrees(min(np.abs(_edges(geometry))))
-    if arc < 180 + fan - 1:
-        log.warning(
-            "The views span %.0f degrees, but FDK needs %.0f, so expect streaks and wrong values. "
-            "The iterative methods cope better: recon=sirt, recon=art or recon=cgls.",
-            *(arc, 180 + fan),
-        )
 
 
 def view_angles(geometry: Geometry) -> np.ndarray:
@@ -51,12 +37,12 @@ def toward_axis(geometry: Geometry) -> np.ndarray:
 
 def is_off_centre(geometry: Geometry) -> bool:
     """Whether a full turn sees a rim of the sample from one side only (half-acquisition)."""
-    low, high = _edges(geometry)
+    low, high = edges(geometry)
     excess = abs(high + low) / (high - low) * geometry.n_columns
     return geometry.is_full_turn and excess > max(8, 0.04 * geometry.n_columns)
 
 
-def _gaps(angles: np.ndarray, period: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def angular_gaps(angles: np.ndarray, period: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The distinct angles in order, the gap after each, and which of them each view has."""
     ticks = 2**22  # to a period: angles closer than this are repeats
     distinct, which = np.unique(np.round(angles / period * ticks) % ticks, return_inverse=True)
@@ -72,15 +58,15 @@ def _usual_gap(gaps: np.ndarray) -> float:
 
 def _angular_weights(angles: np.ndarray, period: float) -> np.ndarray:
     """Each view stands for the angles nearest to it, but not for a missing wedge."""
-    _, gaps, which = _gaps(angles, period)
+    _, gaps, which = angular_gaps(angles, period)
     if len(gaps) > 1 and gaps.max() > max(2.5 * np.sort(gaps)[-2], np.radians(5)) + 1e-5:
         gaps[gaps.argmax()] = _usual_gap(gaps)
     return ((gaps + np.roll(gaps, 1)) / 2 / np.bincount(which))[which]
 
 
-def _along_arc(angles: np.ndarray) -> tuple[np.ndarray, float]:
+def along_arc(angles: np.ndarray) -> tuple[np.ndarray, float]:
     """How far along the scanned arc each view is, and the arc's length."""
-    distinct, gaps, which = _gaps(angles, 2 * np.pi)
+    distinct, gaps, which = angular_gaps(angles, 2 * np.pi)
     along = (distinct - np.roll(distinct, -1)[gaps.argmax()]) % (2 * np.pi)
     step = _usual_gap(gaps) if len(gaps) > 1 else 1e-3
     return along[which] + step / 2, along.max() + step
@@ -97,7 +83,7 @@ def _overlap_weights(geometry: Geometry, offsets: np.ndarray) -> np.ndarray:
     """1/2 for lines that a full turn sees twice, passing smoothly to 1 for those seen once."""
     if not is_off_centre(geometry):
         return np.full_like(offsets, 0.5)
-    low, high = _edges(geometry)
+    low, high = edges(geometry)
     near, far = sorted((-low, high))
     if near <= 0:
         return np.ones_like(offsets)
@@ -110,7 +96,7 @@ def _smooth_step(fraction: np.ndarray) -> np.ndarray:
     return np.sin(np.pi / 2 * np.clip(fraction, 0, 1)) ** 2
 
 
-def _edges(geometry: Geometry) -> tuple[float, float]:
+def edges(geometry: Geometry) -> tuple[float, float]:
     """The least and greatest offset that every row of every view reaches."""
     points, directions = corners(geometry)
     offsets = np.sort(_offsets(geometry, points[..., :2], directions[..., :2]), axis=1)

@@ -16,9 +16,8 @@ from tomosr.methods.nnfdk.levenberg import LevenbergMarquardt
 from tomosr.methods.nnfdk.voxel_fit import VoxelFit, start_from_best
 from tomosr.networks.binning import for_other_pixels
 from tomosr.networks.nnfdk import NNFDK
-from tomosr.operators.fdk import FDK
 from tomosr.recon.base import Reconstruction
-from tomosr.recon.fdk import fdk_overhang
+from tomosr.recon.fdk import fdk_like
 from tomosr.support.errors import InputError, check_choice, check_whole
 from tomosr.training.datamodule import Batch
 from tomosr.training.pairs.module import PairModule
@@ -93,7 +92,7 @@ class NNFDKModule(PairModule):
         self.warn_if_recon_changed(recon)
         bank = self._filters_for(source)
         self.info.scans.warn_if_unlike(source)
-        fdk = FDK(source.geometry, grid, bank, recon.backend, recon.memory, fdk_overhang(source))
+        fdk = fdk_like(recon).operator(source, grid, bank)
         network = copy.deepcopy(self.network)
 
         def combine(volumes: Tensor) -> Tensor:  # on whichever device the back end works

@@ -1,6 +1,5 @@
 """`experiment=noise2inverse`: denoising that is learned from the noisy scan itself."""
 
-from dataclasses import replace
 from functools import lru_cache
 
 import numpy as np
@@ -17,9 +16,10 @@ from tomosr.methods.noise2inverse.datamodule import (
 from tomosr.metrics.image import mse
 from tomosr.operators.filters import FILTERS
 from tomosr.recon.base import Reconstruction
-from tomosr.recon.fdk import FDKReconstruction
+from tomosr.recon.fdk import fdk_like
 from tomosr.support.memory import budget
 from tomosr.training.comparison import Comparison
+from tomosr.training.holdout import read_levels
 from tomosr.training.scan_profile import warn, warn_if_other_voxels
 from tomosr.training.slices.module import SlabModule
 
@@ -68,18 +68,22 @@ class Noise2InverseModule(SlabModule):
     def compare(self, case: NoisyTest) -> Comparison:
         """Against the truth if there is one, and else against views that no input contains."""
         scan, grid, recon = case.scan, case.grid, case.recon
-
-        def plain(fdk: Reconstruction) -> Volume:
-            return fdk(scan, grid) if case.against_truth else self._inputs(scan, grid, fdk)[0]
-
         if case.against_truth:
-            learned = case.part(self.predict_volume(scan, grid, recon))
+            learned = self.predict_volume(scan, grid, recon)
         else:
-            learned = case.part(self.slicewise(plain(recon), recon.memory))
-        fdk = FDKReconstruction(backend=recon.backend, memory=recon.memory)
-        filtered = {name: case.part(plain(replace(fdk, filter=name))) for name in FILTERS}
+            learned = self.slicewise(self._inputs(scan, grid, recon)[0], recon.memory)
+        inputs = [scan] if case.against_truth else view_subsets(scan, self.info.splits)[1:]
+        # Only the rows that are scored, as there are six filters to try.
+        band = grid.box((0, case.rows.start, 0), (grid.shape[0], case.rows.stop, grid.shape[2]))
+        filtered = {
+            name: np.mean(
+                [read_levels(fdk_like(recon, name)(each, band), case.levels) for each in inputs], 0
+            )
+            for name in FILTERS
+        }
         best = min(filtered, key=lambda name: mse(filtered[name], case.reference))
-        return Comparison(case.reference, learned, {f"{best}_fdk": filtered[best]}, case.scored_on)
+        baselines = {f"{best}_fdk": filtered[best]}
+        return Comparison(case.reference, case.part(learned), baselines, case.scored_on)
 
     def _inputs(self, scan: Scan, grid: Grid, recon: Reconstruction) -> list[Volume]:
         """For each subset of the views, the volume of all the others."""

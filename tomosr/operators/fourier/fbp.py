@@ -1,0 +1,152 @@
+"""`recon.engine`: the Fourier stand-in for an `FDK` layer's slabs, and when to take it."""
+
+import math
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from tomosr.geometry import Geometry, Grid
+from tomosr.operators.backend import batches
+from tomosr.operators.fdk import FDK, SLAB_BYTES, Combine, combined
+from tomosr.operators.fdk_views import FilteredViews
+from tomosr.operators.fourier.slices import FourierSlices
+from tomosr.operators.projector import BATCH_BYTES
+from tomosr.operators.threads import thread_map
+from tomosr.support.errors import InputError, check_choice
+from tomosr.support.memory import require
+from tomosr.support.progress import progress
+
+ENGINES = ("auto", "direct", "fourier")
+# The direct sum is the reference, so `auto` leaves it only for a clear gain.
+LEAST_GAIN, LEAST_SECONDS = 1.5, 0.1
+# Rebinning gives all of a slice the resolution of its middle. In a wide fan that would show.
+_NEAREST = 0.55
+
+
+def with_engine(fdk: FDK, engine: str) -> "FDK | FourierFBP":
+    """`fdk`, or what makes the same slabs by the Fourier engine.
+
+    The choice rests on the whole grid and on fixed costs, so every slab and CPU makes it alike.
+    """
+    check_choice("recon.engine", engine, ENGINES)
+    if engine == "direct":
+        return fdk
+    obstacle = fourier_obstacle(fdk.plan.upright, fdk.grid) or _filter_obstacle(fdk)
+    if engine == "fourier":
+        if obstacle:
+            raise InputError(f"recon.engine=fourier {obstacle}. Use recon.engine=auto.")
+        return FourierFBP(fdk)
+    direct = _direct_seconds(fdk)
+    if obstacle or direct < LEAST_SECONDS or fdk.is_on_gpu(fdk.plan.upright):
+        return fdk
+    if _nearness(fdk.plan.upright, fdk.grid) > _NEAREST:
+        return fdk
+    fourier = FourierFBP(fdk)
+    is_quicker = LEAST_GAIN * fourier.slices.seconds * fdk.grid.shape[0] < direct
+    return fourier if is_quicker and fourier.least_bytes <= fdk.memory else fdk
+
+
+def fourier_obstacle(geometry: Geometry, grid: Grid) -> str | None:
+    """Why the spectrum of each slice cannot be had from its own rays; None if it can."""
+    source = geometry.parts[0]
+    if geometry.beam == "parallel":
+        climb = np.abs(source[:, 2] / np.linalg.norm(source, axis=1)).max() * grid.size[1:].max()
+        return None if climb < 0.01 * geometry.pixel[0] else "needs level rays, and these tilt"
+    if geometry.beam == "cone" and not geometry.is_2d:
+        return "needs a fan or parallel beam, and this is a cone of several rows"
+    return None if _nearness(geometry, grid) < 1 else "needs a grid within the source's path"
+
+
+class FourierFBP:
+    """The `slab` and `slab_depth` of an `FDK` layer. Each thread makes whole slices.
+
+    A quarter of the memory goes to the threads, a quarter to the views, and half to two slabs.
+    """
+
+    def __init__(self, fdk: FDK) -> None:
+        self._fdk, self.slices = fdk, FourierSlices(fdk.plan, fdk.grid, fdk.n_filters)
+        upright, grid = fdk.plan.upright, fdk.grid
+        self._row_bytes = 4 * upright.n_views * upright.n_columns
+        self._rows_a_slice = max(grid.voxel_size[0] / upright.pixel[0], 1)
+        self._spare_rows = 0 if upright.is_2d else len(self._views(grid.slab(0, 1)).upright_rows)
+        self._slice_bytes = 4 * fdk.n_filters * math.prod(grid.shape[1:])
+        views = (self._spare_rows + 1) * self._row_bytes
+        self.least_bytes = self.slices.working_bytes + views + 2 * self._slice_bytes
+
+    def slab_depth(self) -> int:
+        memory, (depth, height, width) = self._fdk.memory, self._fdk.grid.shape
+        cure = "use recon.engine=auto, or choose a smaller grid.shape"
+        require(self.least_bytes, memory, f"Fourier FBP onto slices of {height} x {width}", cure)
+        most = min(min(memory / 4, SLAB_BYTES) / self._slice_bytes, self._most_slices)
+        return math.ceil(depth / len(batches(depth, most)))
+
+    @torch.no_grad()
+    def slab(
+        self, projections: Any, start: int, stop: int, combine: Combine | None = None
+    ) -> Tensor:
+        fdk, grid = self._fdk, self._fdk.grid.slab(start, stop)
+        make, heights = self.slices.maker(fdk.filter), grid.coordinates(0)
+        result = np.empty((len(heights), 1 if combine else fdk.n_filters, *grid.shape[1:]), "f4")
+        at_once = min(torch.get_num_threads(), fdk.memory / 4 / self.slices.working_bytes)
+        for part in batches(len(heights), self._most_slices):
+            views = self._views(grid.slab(part.start, part.stop))
+            images, indices = self._weighted(projections, views), range(part.start, part.stop)
+            for some in progress(batches(len(indices), at_once), "FBP"):
+                jobs = [(images, views.upright_rows.start, heights[z]) for z in indices[some]]
+                made = thread_map(lambda job: make(*job), jobs)
+                for z, values in zip(indices[some], made, strict=True):
+                    result[z] = _joined(values, combine) if combine else values
+        shape = grid.shape if combine else (*fdk.bank_shape, *grid.shape)
+        return torch.from_numpy(result).transpose(0, 1).reshape(shape)
+
+    @property
+    def _most_slices(self) -> float:
+        """Whose views may be held at once."""
+        rows = min(self._fdk.memory / 4, SLAB_BYTES) / self._row_bytes
+        return (rows - self._spare_rows) / self._rows_a_slice
+
+    def _views(self, slab: Grid) -> FilteredViews:
+        return FilteredViews(self._fdk.plan, slab, "hann")  # for its rows and weights alone
+
+    def _weighted(self, projections: Any, views: FilteredViews) -> np.ndarray:
+        upright, size = self._fdk.plan.upright, self._fdk.view_bytes(views)
+        images = np.empty((upright.n_views, len(views.upright_rows), upright.n_columns), np.float32)
+        groups = batches(len(images), min(BATCH_BYTES, self._fdk.memory / 32) / size)
+        for some, block in self._fdk.read(projections, views, groups):
+            images[some] = views.weighted(block[None], some)[0]
+        return images
+
+
+def _filter_obstacle(fdk: FDK) -> str | None:
+    """Rebinning merges opposite views, whose columns run opposite ways."""
+    if fdk.geometry.beam == "parallel" or isinstance(fdk.filter, str):
+        return None
+    is_even = (fdk.filter - fdk.filter.flip(-1)).abs().max() <= 1e-4 * fdk.filter.abs().max()
+    return None if is_even else "needs symmetric filters for a fan beam"
+
+
+def _nearness(geometry: Geometry, grid: Grid) -> float:
+    """How far the grid's corners reach toward the source: 0 is the axis, and 1 the source."""
+    if geometry.beam == "parallel":
+        return 0.0
+    axis = geometry.position[:0:-1]
+    corners, sources = (
+        np.hypot(*(each[:, :2] - axis).T) for each in (grid.corners, geometry.parts[0])
+    )
+    return corners.max() / sources.min()
+
+
+def _joined(bank: np.ndarray, combine: Combine) -> np.ndarray:
+    """(filter, y, x) as (y, x)."""
+    return combined(torch.from_numpy(bank).transpose(0, 1), combine)[:, 0].numpy()
+
+
+def _direct_seconds(fdk: FDK) -> float:
+    """Roughly, on one core. Volumes are summed in runs along z, so thin ones cost more a slice."""
+    upright, (depth, height, width) = fdk.plan.upright, fdk.grid.shape
+    a_pixel = 0.9 if upright.is_2d else 4 + 0.15 * max(depth, 16)
+    summing = a_pixel * height * width * (0.4 + 0.6 * fdk.n_filters)
+    filtering = 6 * depth * (upright.n_columns + width) * (1 + fdk.n_filters) / 2
+    return 1e-9 * upright.n_views * (summing + filtering)
