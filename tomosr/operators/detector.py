@@ -98,6 +98,33 @@ def upright(geometry: Geometry) -> Geometry:
     return replace(virtual, n_rows=n_rows, n_columns=n_columns)
 
 
+def anchored_upright(geometry: Geometry) -> Geometry:
+    """Like `upright`, but every window of a detector gets its pixels from the same lattice.
+
+    So a slab of an iterative method, which takes some rows, has the whole scan's projector.
+    """
+    virtual = upright(geometry)
+    if virtual is geometry:
+        return geometry
+    (source, middle, u, v), (_, _, across, up) = geometry.parts, virtual.parts
+    half = (np.array([geometry.n_columns, geometry.n_rows]) - 1) / 2
+
+    def in_steps(offsets: np.ndarray, *steps: np.ndarray) -> np.ndarray:
+        return (np.linalg.pinv(np.stack(steps, 2)) @ offsets[..., None])[..., 0]
+
+    # The lattice passes through the real pixel, perhaps beyond the edge, that faces the source.
+    facing = np.array(geometry.position[::-1]) if geometry.beam == "parallel" else source
+    nearest = np.floor(in_steps(facing - middle, u, v) + half + 0.3) - half
+    anchor = middle + nearest[:, :1] * u + nearest[:, 1:] * v
+    whole = np.round(in_steps(middle - anchor, across, up))
+    vectors = np.hstack([source, anchor + whole[:, :1] * across + whole[:, 1:] * up, across, up])
+    one_pixel = replace(geometry, vectors=vectors, n_rows=1, n_columns=1)
+    landing = _landing(geometry, one_pixel).reshape(-1, 2)
+    first = np.floor(landing.min(0) + 1e-6).astype(int)
+    stop = np.maximum(np.ceil(landing.max(0) - 1e-6).astype(int), first + (2, 2 - geometry.is_2d))
+    return one_pixel.window(range(first[1], stop[1]), range(first[0], stop[0]))
+
+
 def homographies(real: Geometry, virtual: Geometry) -> np.ndarray:
     """(view, 3, 3), taking (column, row, 1) from the real detector's corner to the virtual's."""
 

@@ -107,7 +107,7 @@ class CpuProjector(Kernels):
 
     def __init__(self, geometry: Geometry, grid: Grid, voxels: np.ndarray | None = None) -> None:
         steep = detector.is_steep(geometry)
-        virtual = geometry if steep else detector.upright(geometry)
+        virtual = geometry if steep else detector.anchored_upright(geometry)
         super().__init__(virtual, grid, voxels, steep=steep)
         self._shape = geometry.n_rows, geometry.n_columns
         self._maps = None if virtual is geometry else detector.homographies(geometry, virtual)
