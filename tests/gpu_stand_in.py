@@ -9,6 +9,7 @@ A build of torch without CUDA cannot make a CUDA tensor. So to torch's C++ these
 """
 
 import os
+import sys
 import threading
 import weakref
 from contextlib import ExitStack, contextmanager
@@ -16,11 +17,12 @@ from types import SimpleNamespace
 
 import numpy as np
 import torch
+import torchmetrics  # noqa: F401 (it must be there to be patched)
 from torch.utils._python_dispatch import TorchDispatchMode, return_and_correct_aliasing
 from torch.utils._pytree import tree_leaves, tree_map, tree_map_only
 
 aten = torch.ops.aten
-CPU = torch.device("cpu")
+CPU, TENSOR = torch.device("cpu"), torch.tensor
 FACTORIES = "arange empty eye full hann_window linspace ones rand randint randn randperm zeros"
 LIKE = "empty_like full_like ones_like rand_like randn_like zeros_like"
 TAKE_HOST_INDICES = (aten.index, aten.index_put, aten.index_put_, aten._index_put_impl_)
@@ -55,6 +57,9 @@ class GpuTensor(torch.Tensor):
 
     def __repr__(self):
         return f"{self.host} on {self.device}"
+
+    def __format__(self, form):
+        return format(self.host, form)
 
     def __getitem__(self, key):
         return super().__getitem__(_as_indices(key))
@@ -97,6 +102,13 @@ def _as_indices(key):
     return torch.as_tensor(key) if isinstance(key, list | range | np.ndarray) else key
 
 
+class Mode(TorchDispatchMode):
+    """Also sees the operations that make a tensor from nothing."""
+
+    def __torch_dispatch__(self, operation, types, args=(), kwargs=None):
+        return StandInGpus.active.run(operation, args, kwargs or {})
+
+
 class StandInGpus:
     """Set `capacity` (bytes), `hidden` (bytes that are taken but reported free) or `fault`.
 
@@ -116,6 +128,9 @@ class StandInGpus:
         return getattr(self._thread, "current", 0)
 
     def run(self, operation, args, kwargs):
+        if operation.overloadpacket in (aten.to, aten.type_as):  # whole only in inference mode
+            with Mode():
+                return operation.decompose(*args, **kwargs)
         tensors = [each for each in tree_leaves((args, kwargs)) if isinstance(each, torch.Tensor)]
         sources = [each.gpu for each in tensors if isinstance(each, GpuTensor)]
         target = kwargs.get("device")
@@ -175,11 +190,6 @@ class StandInGpus:
     @contextmanager
     def installed(self, patch):
         """`patch` is a pytest MonkeyPatch, which undoes this."""
-        gpus = self
-
-        class Mode(TorchDispatchMode):  # also sees the tensors that torch's C++ makes
-            def __torch_dispatch__(self, operation, types, args=(), kwargs=None):
-                return gpus.run(operation, args, kwargs or {})
 
         def run_in_mode(thread, run=threading.Thread.run):
             with ExitStack() as stack:
@@ -191,6 +201,7 @@ class StandInGpus:
         patch.setattr(StandInGpus, "active", self)
         patch.setattr(threading.Thread, "run", run_in_mode)
         patch.setattr(torch.__future__, "_overwrite_module_params_on_conversion", True)
+        patch.setattr(torch.nn.utils.clip_grad, "_device_has_foreach_support", lambda _: True)
         self._patch_factories(patch)
         self._patch_cuda(patch)
         with Mode():
@@ -215,8 +226,10 @@ class StandInGpus:
         places += [(torch.Tensor, f"new_{name}") for name in ("empty", "full", "ones", "zeros")]
         for owner, name in places:
             patch.setattr(owner, name, disguising(getattr(owner, name)))
-        for name in ("tensor", "as_tensor"):
-            patch.setattr(torch, name, by_way_of_the_host(getattr(torch, name)))
+        patch.setattr(torch, "as_tensor", by_way_of_the_host(torch.as_tensor))
+        for name, module in list(sys.modules.items()):  # torchmetrics imports it by name
+            if name.startswith("torch") and getattr(module, "__dict__", {}).get("tensor") is TENSOR:
+                patch.setattr(module, "tensor", by_way_of_the_host(TENSOR))
         patch.setattr(torch.Tensor, "cuda", lambda tensor, device="cuda": tensor.to(device))
 
     def _patch_cuda(self, patch):
