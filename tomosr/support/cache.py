@@ -63,7 +63,10 @@ def cache_folder() -> Path | None:
     chosen = os.environ.get("TOMOSR_CACHE")
     if chosen:
         return None if chosen == "off" else Path(chosen)
-    return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "tomosr"
+    try:
+        return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "tomosr"
+    except RuntimeError:  # a container's user may have no home at all
+        return None
 
 
 @cache
@@ -120,4 +123,5 @@ def _evict(root: Path, keep: Path) -> None:
     for entry in sorted(entries, key=lambda each: -each.stat().st_mtime):
         total += sum(file.stat().st_size for file in entry.iterdir())
         if total > LIMIT_BYTES and entry != keep:
-            remove(entry)
+            with suppress(PermissionError):  # Windows keeps what a run has mapped
+                remove(entry)

@@ -5,13 +5,15 @@ import os
 import re
 import shutil
 import tempfile
+import time
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from tomosr.support.memory import size_text
 
 DISK_FULL = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+ON_WINDOWS = os.name == "nt"
 
 
 @contextmanager
@@ -48,19 +50,39 @@ def check_room(path: Path, size: float) -> None:
     if size > free:
         reason = f"it needs {size_text(size)}, but the disk has {size_text(free)} free"
         raise OSError(errno.ENOSPC, reason, str(path))
+    if ON_WINDOWS:  # where the trial below would write that many zeros
+        return
     with system_errors(path), tempfile.TemporaryFile(dir=path.parent) as trial:
         trial.truncate(int(size))  # some file systems and shells limit a file's size
 
 
 def move_into_place(finished: Path, path: Path) -> None:
     if not path.is_dir():
-        finished.replace(path)
+        _rename(finished, path)
         return
     # A folder cannot be renamed over, so the old one goes only once the new one stands.
     old = path.with_name(f".{path.name}.{os.getpid()}.old")
-    path.rename(old)
-    finished.rename(path)
+    _rename(path, old)
+    try:
+        _rename(finished, path)
+    except OSError:
+        _rename(old, path)
+        raise
     remove(old)
+
+
+def _rename(source: Path, target: Path) -> None:
+    """Windows refuses while either is open: for a moment in a virus scanner, or in a viewer."""
+    if not ON_WINDOWS:
+        source.replace(target)
+        return
+    for _ in range(20):
+        with suppress(PermissionError):
+            source.replace(target)
+            return
+        time.sleep(0.25)
+    reason = "it is read-only, or open in another program; close it there"
+    raise PermissionError(errno.EACCES, reason, str(target if target.exists() else source))
 
 
 def remove(path: Path) -> None:

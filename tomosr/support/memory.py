@@ -1,6 +1,8 @@
 """The `memory=` budget."""
 
 import re
+from collections.abc import Iterator
+from contextlib import suppress
 from pathlib import Path
 
 import psutil
@@ -10,7 +12,7 @@ from tomosr.support.errors import InputError
 Memory = int | float | str | None
 
 _UNITS = {"": 0, "k": 1, "m": 2, "g": 3, "t": 4}
-_CGROUP_LIMIT = Path("/sys/fs/cgroup/memory.max")
+_ROOT = Path("/")
 
 
 def budget(memory: Memory = None) -> int:
@@ -42,8 +44,36 @@ def size_text(count: float) -> str:
 
 
 def _free() -> int:
-    free = psutil.virtual_memory().available
-    try:  # a container or a Slurm job may have less than the machine
-        return min(free, int(_CGROUP_LIMIT.read_text()))
+    """A container or a Slurm job may have less than the machine."""
+    return max(min([psutil.virtual_memory().available, *_free_in_cgroups()]), 0)
+
+
+def _free_in_cgroups() -> Iterator[int]:
+    """What is left under the limit of this process's cgroup, and of each one above it.
+
+    Slurm sets the limit on the job, some levels up. Cached files count as free.
+    """
+    try:
+        memberships = (_ROOT / "proc/self/cgroup").read_text(encoding="utf-8").splitlines()
+    except OSError:  # not Linux
+        return
+    for membership in memberships:
+        _, controllers, path = membership.split(":", 2)
+        if not controllers:  # version 2
+            top, limit_file, used_key = "sys/fs/cgroup", "memory.max", "anon"
+        elif "memory" in controllers.split(","):
+            top, limit_file, used_key = "sys/fs/cgroup/memory", "memory.limit_in_bytes", "total_rss"
+        else:
+            continue
+        own = Path(path.lstrip("/"))
+        for folder in (_ROOT / top / level for level in (own, *own.parents)):
+            with suppress(OSError, ValueError):  # hidden by a container, or `max`
+                yield int((folder / limit_file).read_bytes()) - _statistic(folder, used_key)
+
+
+def _statistic(cgroup: Path, key: str) -> int:
+    try:
+        words = (cgroup / "memory.stat").read_text(encoding="utf-8").split()
+        return int(words[words.index(key) + 1])
     except (OSError, ValueError):
-        return free
+        return 0
