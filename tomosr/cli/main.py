@@ -1,11 +1,12 @@
 """The `tomosr` command: choose a subcommand, and turn what users can mend into one line."""
 
+import io
 import logging
 import os
 import signal
 import sys
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import NoReturn
 
 import tomosr
@@ -20,13 +21,26 @@ COMMANDS = {
     "simulate": "scan a phantom: phantom=foam output=DIR",
     "evaluate": "score a volume: input=VOLUME reference=VOLUME",
     "compare": "rank the training runs under a folder: DIR",
-    "check": "show versions, and whether the back ends agree",
+    "check": "show versions, and check this machine and its GPUs",
 }
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
-    with as_a_program():
-        run(sys.argv[1:] if arguments is None else arguments)
+    arguments = sys.argv[1:] if arguments is None else arguments
+    with as_a_program(), _with_other_ranks(arguments):
+        run(arguments)
+
+
+def _with_other_ranks(arguments: Sequence[str]) -> AbstractContextManager[None]:
+    """Ties this process to the others that torchrun or srun started for the same job."""
+    is_shared = arguments and arguments[0] in ("train", "predict", "reconstruct")
+    if is_shared and {"RANK", "SLURM_PROCID"} & os.environ.keys():  # or torch need not load yet
+        from tomosr.cli.lifeline import lifeline
+        from tomosr.cli.ranks import find_process_group
+
+        if (group := find_process_group()).world_size > 1:
+            return lifeline(group)
+    return nullcontext()
 
 
 def run(arguments: Sequence[str]) -> None:
@@ -63,6 +77,8 @@ def as_a_program() -> Iterator[None]:
     """Log to stderr, and end with a message and an exit code in place of a traceback."""
     log_to_stderr()
     signal.signal(signal.SIGTERM, _interrupt)
+    if isinstance(sys.stdout, io.TextIOWrapper) and sys.stdout.errors == "strict":
+        sys.stdout.reconfigure(errors="backslashreplace")  # Windows' code pages lack most letters
     try:
         yield
     except InputError as error:

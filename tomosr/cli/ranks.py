@@ -10,10 +10,11 @@ import sys
 import threading
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import replace
 from datetime import timedelta
 
+import psutil
 import torch
 import torch.distributed as dist
 
@@ -42,8 +43,13 @@ def find_process_group() -> ProcessGroup:
 def _under_srun() -> bool:
     env = os.environ
     in_batch_script = "SLURMD_NODENAME" in env and "SLURM_STEP_ID" not in env  # only one process
-    several = int(env.get("SLURM_NTASKS", 1)) > 1 and "SLURM_PROCID" in env
+    several = _slurm_tasks() > 1 and "SLURM_PROCID" in env
     return several and not in_batch_script and "RANK" not in env
+
+
+def _slurm_tasks() -> int:
+    """Of this step. The shell that `salloc -n 4` opens is a step of one, in a job of four."""
+    return int(os.environ.get("SLURM_STEP_NUM_TASKS") or os.environ.get("SLURM_NTASKS") or 1)
 
 
 def _speak_as_torchrun() -> None:
@@ -51,16 +57,19 @@ def _speak_as_torchrun() -> None:
     from pytorch_lightning.plugins.environments import SLURMEnvironment
 
     env = os.environ
-    rank, size = env["SLURM_PROCID"], env["SLURM_NTASKS"]
+    rank, size = env["SLURM_PROCID"], _slurm_tasks()
+    n_nodes = int(env.get("SLURM_STEP_NUM_NODES") or env.get("SLURM_NNODES") or 1)
     nodes = env.get("SLURM_STEP_NODELIST") or env.get("SLURM_NODELIST", "127.0.0.1")
     env.setdefault("MASTER_ADDR", SLURMEnvironment.resolve_root_node_address(nodes))
-    env.setdefault("MASTER_PORT", str(15000 + int(env.get("SLURM_JOB_ID", 0)) % 10000))
+    # Jobs, and the steps of one job, may run side by side on a node.
+    job, step = (int(env.get(f"SLURM_{name}_ID", 0)) for name in ("JOB", "STEP"))
+    env.setdefault("MASTER_PORT", str(15000 + (job + 997 * step) % 10000))
     env.update(
         RANK=rank,
-        WORLD_SIZE=size,
+        WORLD_SIZE=str(size),
         NODE_RANK=env.get("SLURM_NODEID", "0"),
         LOCAL_RANK=env.get("SLURM_LOCALID", rank),
-        LOCAL_WORLD_SIZE=str(math.ceil(int(size) / int(env.get("SLURM_NNODES", 1)))),
+        LOCAL_WORLD_SIZE=str(math.ceil(size / n_nodes)),
     )
 
 
@@ -109,12 +118,15 @@ def run_on_ranks(module: str, config: Config, count: int) -> None:
     shared = {
         "MASTER_ADDR": "127.0.0.1",
         "MASTER_PORT": port,
-        "GLOO_SOCKET_IFNAME": socket.if_nameindex()[0][1],  # loopback
         "WORLD_SIZE": count,
         "LOCAL_WORLD_SIZE": count,
         "OMP_NUM_THREADS": max(1, torch.get_num_threads() // count),
         "PYTHONPATH": os.pathsep.join(sys.path),
     }
+    if sys.platform == "win32":
+        shared["USE_LIBUV"] = 0  # torch is built without it there
+    else:
+        shared["GLOO_SOCKET_IFNAME"] = socket.if_nameindex()[0][1]  # loopback
     ranks = []
     try:
         for rank in range(count):
@@ -126,7 +138,7 @@ def run_on_ranks(module: str, config: Config, count: int) -> None:
             ranks.append(process)
         for process in ranks:
             assert process.stdin
-            process.stdin.write(json.dumps(config).encode() + b"\n")
+            process.stdin.write(json.dumps([os.getpid(), config]).encode() + b"\n")
             process.stdin.flush()
         while None in (codes := [each.poll() for each in ranks]) and not any(codes):
             time.sleep(0.1)
@@ -140,10 +152,14 @@ def run_on_ranks(module: str, config: Config, count: int) -> None:
 
 def config_from_parent() -> Config:
     """The config that `run_on_ranks` sent. From now on this process ends if its parent does."""
-    config = json.loads(sys.stdin.readline())
+    parent_id, config = json.loads(sys.stdin.readline())
 
     def leave_with_parent() -> None:
-        os.read(sys.stdin.fileno(), 1)
+        # Not by waiting for stdin to close: on Windows a pending read blocks imports.
+        with suppress(psutil.NoSuchProcess):
+            parent = psutil.Process(parent_id)
+            while parent.is_running() and parent.status() != psutil.STATUS_ZOMBIE:
+                time.sleep(0.5)
         os._exit(1)
 
     threading.Thread(target=leave_with_parent, daemon=True).start()
