@@ -2,4 +2,4 @@ defaults:
   - hydra_settings
   - _self_
 
-backend: auto  # auto also checks ASTRA if there is a GPU; astra insists on it; cpu leaves it out
+backend: auto  # auto also checks each method on the GPU, if there is one; astra insists; cpu leaves it out

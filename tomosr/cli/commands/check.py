@@ -1,89 +1,69 @@
-"""`tomosr check`: versions, and whether the back ends give the right answers on this machine."""
+"""`tomosr check`: versions, and whether this machine and its GPUs give the right answers."""
 
 import platform
 import sys
 from importlib import metadata
 
-import numpy as np
 import torch
-from torch import Tensor
 
 import tomosr
+from tomosr.cli.checks.operators import check_operators, check_reconstructions
+from tomosr.cli.checks.report import Report
 from tomosr.cli.config import Config
-from tomosr.geometry import Geometry, Grid
-from tomosr.operators.backend import astra_obstacle, uses_astra
+from tomosr.operators.backend import astra_obstacle, check_backend
 from tomosr.operators.cpu.lanes import LANES
-from tomosr.operators.fdk import FDK
-from tomosr.operators.projector import Projector
-from tomosr.simulate.shapes import Ellipsoid, line_integrals, rasterise
+from tomosr.operators.devices import free_bytes, gpu_obstacle, own_gpu
+from tomosr.support.memory import budget, size_text
 
 PACKAGES = ("torch", "pytorch-lightning", "hydra-core", "astra-toolbox", "numba", "numpy", "h5py")
-TOLERANCE = 0.03
-_SCANS = {"cone": ("cone", 44), "parallel": ("parallel", 44), "fan, 2D": ("fan", 1)}
-# Nested faint balls make one smooth blob, on which every sound way of interpolating agrees.
-_BLOB = [Ellipsoid((0, 3, -4), radius, 0.002) for radius in np.linspace(3, 13, 30)]
 
 
 def check(config: Config) -> None:
-    with_astra = uses_astra(config["backend"])
+    check_backend(config["backend"])
+    _print_machine()
+    count = 0 if config["backend"] == "cpu" else torch.cuda.device_count()
+    gpus = [torch.device("cuda", index) for index in range(count)]
+    for gpu in gpus:
+        print(f"{gpu}: {_describe(gpu)}")
+    with_astra = [gpu for gpu in gpus if not astra_obstacle(gpu)]
+    if not with_astra:
+        reason = "backend=cpu" if config["backend"] == "cpu" else astra_obstacle()
+        print(f"gpu: the ASTRA back end was not compared, as {reason}")
+
+    report = Report()
+    check_operators(report, with_astra)
+    if own_gpu() in with_astra:
+        check_reconstructions(report)
+    if trains := bool(gpus) and not gpu_obstacle():
+        from tomosr.cli.checks.methods import check_methods  # Lightning is slow to import
+
+        check_methods(report, own_gpu())
+    if report.failures:
+        sys.exit(f"Error: {report.failures} checks failed. Please report this output.")
+    if gpus and with_astra != gpus:
+        what = "Networks can run on the GPU, but not all else" if trains else "No GPU is used"
+        print(f"\nThe CPU back end works. {what}; see above for why.")
+    else:
+        print("\nThe back ends agree." if gpus else "\nThe CPU back end works.")
+
+
+def _print_machine() -> None:
     print(f"tomosr: {tomosr.__version__}\npython: {platform.python_version()}")
     for name in PACKAGES:
         print(f"{name}: {_version(name)}")
+    print(f"system: {platform.platform()}")
     print(f"cpu: {platform.machine()}, {torch.get_num_threads()} threads, {LANES} floats a vector")
-    if with_astra:
-        print(f"gpu: {torch.cuda.get_device_name()}")
-    else:
-        print(f"gpu: the ASTRA back end was not compared, as {astra_obstacle() or 'backend=cpu'}")
-
-    print(f"\nRelative differences, which should be below {TOLERANCE:.0%}:", flush=True)
-    failures = 0
-    for scan, (beam, n_rows) in _SCANS.items():
-        for what, difference in _differences(beam, n_rows, with_astra).items():
-            good = difference < TOLERANCE
-            failures += not good
-            print(f"  {scan:<9} {what:<34} {difference:7.2%}  {'ok' if good else 'FAILED'}")
-    if failures:
-        sys.exit(f"Error: {failures} checks failed. Please report this output.")
-    print("The back ends agree." if with_astra else "The CPU back end works.")
+    print(f"memory: {size_text(budget())} by default")
+    print(f"cuda: {torch.version.cuda or 'not in this build of torch'}", flush=True)
 
 
-def _differences(beam: str, n_rows: int, with_astra: bool) -> dict[str, float]:
-    geometry = Geometry.circular(
-        beam=beam,
-        angles=np.arange(0, 360, 4),
-        n_rows=n_rows,
-        n_columns=72,
-        pixel=(0.8, 0.6) if beam == "parallel" else (1.2, 0.9),
-        source_origin=100,
-        source_detector=150,
-        center=37.2,
-        roll=1,
-    )
-    grid = Grid((1 if n_rows == 1 else 40, 52, 60), (0.7, 0.6, 0.5), (0, 2, -3))
-    volume = torch.from_numpy(rasterise(_BLOB, grid))
-    images = torch.from_numpy(line_integrals(_BLOB, geometry, 2))
-    cpu = _results(geometry, grid, "cpu", volume, images)
-    products = (cpu["projection"] * images).sum(), (cpu["transpose"] * volume).sum()
-    differences = {
-        "CPU projection against exact": _distance(cpu["projection"], images),
-        "CPU transpose against projection": _distance(*products),
-        "CPU FDK against exact": _distance(cpu["FDK"], volume),
-    }
-    if with_astra:
-        gpu = _results(geometry, grid, "astra", volume.cuda(), images.cuda())
-        differences |= {f"ASTRA {key} against CPU": _distance(gpu[key], cpu[key]) for key in cpu}
-    return differences
-
-
-def _results(
-    geometry: Geometry, grid: Grid, backend: str, volume: Tensor, images: Tensor
-) -> dict[str, Tensor]:
-    project, fdk = Projector(geometry, grid, backend), FDK(geometry, grid, backend=backend)
-    return {"projection": project(volume), "transpose": project.T(images), "FDK": fdk(images)}
-
-
-def _distance(found: Tensor, expected: Tensor) -> float:
-    return float((found.cpu() - expected).norm() / expected.norm())
+def _describe(gpu: torch.device) -> str:
+    if obstacle := gpu_obstacle(gpu):
+        return f"not used, as {obstacle}"
+    major, minor = torch.cuda.get_device_capability(gpu)
+    facts = f"capability {major}.{minor}, {size_text(free_bytes(gpu))} free"
+    lacking = f"; no projections, as {obstacle}" if (obstacle := astra_obstacle(gpu)) else ""
+    return f"{torch.cuda.get_device_name(gpu)}, {facts}{lacking}"
 
 
 def _version(package: str) -> str:

@@ -1,0 +1,1 @@
+"""What `tomosr check` tries: `operators` against exact answers, and `methods` against the CPU."""
