@@ -2,7 +2,12 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/pip install --quiet --constraint constraints.txt
 
-.PHONY: demo install test lint wheel-check bench
+# Geometry, files, the operators, every stored model, and two steps of each experiment.
+QUICK := tests/geometry tests/metrics tests/io/volumes tests/stored tests/cli/test_overrides.py \
+	tests/cli/test_check.py::test_reports_versions_and_agreement \
+	tests/cli/test_train.py::test_every_experiment_logs_under_the_same_names
+
+.PHONY: demo install test test-quick test-lowest lint wheel-check bench
 
 demo: .venv/.installed
 	$(BIN)/python train.py
@@ -11,6 +16,12 @@ install: .venv/.installed
 
 test: .venv/.installed-dev
 	OMP_NUM_THREADS=1 $(BIN)/pytest --numprocesses=auto --maxprocesses=4 --dist=loadfile
+
+test-quick: .venv/.installed-dev
+	OMP_NUM_THREADS=1 $(BIN)/pytest $(QUICK)
+
+test-lowest:
+	PYTHON=$(PYTHON) bash .ci/test-lowest $(filter-out tests/io/%,$(QUICK)) tests/io tests/prepare
 
 lint: .venv/.installed-dev
 	$(BIN)/ruff check .
