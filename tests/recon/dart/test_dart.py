@@ -126,6 +126,17 @@ def test_the_correction_undoes_beam_hardening(levels):
     assert error(corrected, PIERCED) < 1.5 * error(run(scan_of(PIERCED), levels=levels), PIERCED)
 
 
+@pytest.mark.parametrize("radius", [2, 3.8, 4, 4.5])
+def test_the_correction_does_no_harm_to_a_small_clean_ball(radius):
+    geometry = Geometry.circular(
+        beam="parallel", angles=range(0, 360, 6), n_rows=12, n_columns=16, pixel=1
+    )
+    ball = Ellipsoid((0, -1, 2), radius, LEVEL)
+    result = run(Scan(geometry, line_integrals([ball], geometry, 3)), upsample=2)
+    assert not result.report["corrected"]
+    assert result.report["levels"][1] == pytest.approx(LEVEL, rel=0.02)
+
+
 def test_the_cubic_is_not_bent_by_noise():
     rng = np.random.default_rng(0)
     expected = rng.random((100, 1, 1000), np.float32)

@@ -9,6 +9,8 @@ from tomosr.recon.dart.voxels import MaskedVoxels, OrderedSubsets
 
 RUN = 16
 LARGE_BEND = 0.03  # of the projections' standard deviation
+WRONG_WAY = 0.01  # of the projections' range
+SPECKLED = 1.1  # times as many boundary voxels
 
 
 class Segmentation:
@@ -47,11 +49,20 @@ class Segmentation:
     def beats(self, corrected: "Segmentation") -> bool:
         """Whether this uncorrected run is the better one.
 
-        Speckle can mimic real hardening almost as well as the cubic, so a large bend wins a tie.
-        A slight one must earn its place, as any three more numbers would fit a little better.
+        Any three more numbers fit a little better, as they take up the steps of a voxel's edge, so
+        the cubic must earn its place. Hardening and scatter only ever lower the thick paths: a
+        curve that bends the other way must earn it twice over. Speckle can mimic real hardening
+        almost as well as the cubic, so against speckle a large bend wins a tie.
         """
-        bend = np.std(corrected.target - self.measured) / np.std(self.measured)
-        return self.error < (0.95 if bend > LARGE_BEND else 1.2) * corrected.error
+        change = corrected.target - self.measured
+        if _bulge(self.measured, change) > WRONG_WAY:
+            margin = 2.0
+        elif np.std(change) < LARGE_BEND * np.std(self.measured):
+            margin = 1.2
+        else:
+            speckled = self.boundary().sum() > SPECKLED * corrected.boundary().sum()
+            margin = 0.95 if speckled else 1.15
+        return self.error < margin * corrected.error
 
     def correct(self) -> None:
         self.target, self.corrected = linearised(self.measured, self.expected)[0], True
@@ -88,6 +99,14 @@ class Segmentation:
         self.labels = labels
         self.iterations += 1
         return len(new)
+
+
+def _bulge(measured: np.ndarray, change: np.ndarray) -> float:
+    """How far the middle of the curve `change(measured)` lies above its chord, over the range."""
+    values, span = measured.ravel(), float(np.ptp(measured))
+    middle = np.abs(values - values.min() - span / 2).argmin()
+    low, mid, high = change.ravel()[[values.argmin(), middle, values.argmax()]]
+    return float(mid - (low + high) / 2) / (span or 1)
 
 
 def random_voxels(shape: tuple[int, ...], share: float, rng: np.random.Generator) -> np.ndarray:
