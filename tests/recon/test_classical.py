@@ -6,7 +6,8 @@ import numpy as np
 import pytest
 import yaml
 
-from tests.operators.balls import BALLS, CASES, assert_recovered, circular, grid_for, scan_of
+from tests.operators import balls
+from tests.operators.balls import CASES, circular, errors, grid_for
 from tomosr.geometry import Grid, LazyProjections, Scan, Volume
 from tomosr.io.scans.read import read_scan
 from tomosr.recon.base import build_reconstruction
@@ -14,14 +15,25 @@ from tomosr.recon.extent import margins
 from tomosr.simulate.shapes import Ellipsoid, rasterise
 from tomosr.support.errors import InputError
 
+# Of radius 4.5 to 5 voxels: their cores lie where an edge would ring.
+BALLS = [Ellipsoid((1.3, 5.2, -6.1), 5.0, 0.05), Ellipsoid((-0.9, -4.4, 7.3), 4.5, 0.02)]
 QUICK = {
     "fdk": {},
     "sirt": {"iterations": 50},
     "art": {"iterations": 2},
     "cgls": {"iterations": 15},
+    "tv": {"iterations": 40, "weight": 0.1},
 }
-ITERATIVE = ["sirt", "art", "cgls"]
+ITERATIVE = ["sirt", "art", "cgls", "tv"]
 FAN = CASES["one fan"]
+
+
+def scan_of(geometry, shapes=BALLS, rays=3):
+    return balls.scan_of(geometry, shapes, rays)
+
+
+def assert_recovered(volume, grid, shapes=BALLS, **limits):
+    balls.assert_recovered(volume, grid, shapes, **limits)
 
 
 def reconstruct(name, scan, grid, **keys):
@@ -33,6 +45,20 @@ def reconstruct(name, scan, grid, **keys):
 def test_iterative_methods_recover_balls(case, name):
     grid = grid_for(CASES[case])
     assert_recovered(reconstruct(name, scan_of(CASES[case]), grid), grid)
+
+
+@pytest.mark.parametrize("name", ["art", "cgls"])
+@pytest.mark.parametrize("case", ["parallel 250", "rolled and tilted", "stack of fans"])
+def test_the_defaults_ring_unless_the_views_are_softened(case, name):
+    scan, grid = scan_of(CASES[case]), grid_for(CASES[case])
+    soft, sharp = (
+        build_reconstruction({"name": name, "soften": each})(scan, grid).load()
+        for each in (True, False)
+    )
+    assert_recovered(soft, grid)
+    assert errors(sharp, grid, BALLS[1])[0] > 0.04
+    truth = rasterise(BALLS, grid)
+    assert np.mean((soft - truth) ** 2) < np.mean((sharp - truth) ** 2) / 3
 
 
 @pytest.mark.parametrize("name", QUICK)

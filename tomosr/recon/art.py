@@ -6,7 +6,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from tomosr.recon.iterative import IterativeReconstruction, System, golden_order
+from tomosr.geometry import Grid, Scan
+from tomosr.recon.iterative import IterativeReconstruction
+from tomosr.recon.softening import softened
+from tomosr.recon.system import System, golden_order
 from tomosr.support.errors import InputError, check_positive
 from tomosr.support.progress import progress
 
@@ -18,6 +21,7 @@ class ART(IterativeReconstruction):
     iterations: int = 10
     relaxation: float = 0.5
     nonnegative: bool = True
+    soften: bool = True
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -25,7 +29,10 @@ class ART(IterativeReconstruction):
         if self.relaxation >= 2:
             raise InputError(f"recon.relaxation={self.relaxation} would diverge. Keep it below 2.")
 
-    def solve(self, system: System, volume: Tensor) -> None:
+    def prepared(self, scan: Scan, grid: Grid) -> Scan:
+        return softened(scan, grid) if self.soften else scan
+
+    def solve(self, system: System, volume: Tensor) -> Tensor:
         engine, ray_weights = system.engine, system.inverse_ray_lengths()
         sums = engine.zeros(2)
         update, coverage = sums.split(1, 1)
@@ -40,3 +47,4 @@ class ART(IterativeReconstruction):
             sums.zero_()
             if self.nonnegative:
                 volume.clamp_(min=0)
+        return volume

@@ -18,6 +18,7 @@ RECONSTRUCTIONS = {
     "sirt": "tomosr.recon.sirt:SIRT",
     "art": "tomosr.recon.art:ART",
     "cgls": "tomosr.recon.cgls:CGLS",
+    "tv": "tomosr.recon.tv.reconstruction:TV",
     "dart": "tomosr.recon.dart.reconstruction:DART",
 }
 

@@ -4,7 +4,10 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
-from tomosr.recon.iterative import IterativeReconstruction, System, dot
+from tomosr.geometry import Grid, Scan
+from tomosr.recon.iterative import IterativeReconstruction
+from tomosr.recon.softening import softened
+from tomosr.recon.system import System, dot
 from tomosr.support.progress import progress
 
 
@@ -12,9 +15,14 @@ from tomosr.support.progress import progress
 class CGLS(IterativeReconstruction):
     name = "cgls"
     copies = (6, 4)
+    overlap = 1.5  # it is slow to settle the slices that few views see
     iterations: int = 20
+    soften: bool = True
 
-    def solve(self, system: System, volume: Tensor) -> None:
+    def prepared(self, scan: Scan, grid: Grid) -> Scan:
+        return softened(scan, grid) if self.soften else scan
+
+    def solve(self, system: System, volume: Tensor) -> Tensor:
         residual = system.project(volume).neg_().add_(system.measured)
         direction, last_slope = system.engine.zeros(1), 1.0
         for _ in progress(range(self.iterations), "CGLS"):
@@ -23,9 +31,10 @@ class CGLS(IterativeReconstruction):
             projected = system.project(direction.mul_(slope / last_slope).add_(gradient))
             curvature = dot(projected, projected)
             if not (slope and curvature):
-                return
+                break
             # An exact line search, which stays stable where the transpose is only approximate.
             step = dot(residual, projected) / curvature
             volume.add_(direction, alpha=step)
             residual.sub_(projected, alpha=step)
             last_slope = slope
+        return volume

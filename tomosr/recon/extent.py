@@ -17,12 +17,18 @@ def rows_seeing(geometry: Geometry, grid: Grid) -> slice:
     """The detector rows whose rays can cross the grid; two at least, as one row means 2D."""
     if geometry.is_2d:
         return slice(None)
+    low, high = row_ranges(geometry, grid)
+    start = int(np.clip(np.floor(low.min() + 1e-6), 0, geometry.n_rows - 2))
+    return slice(start, int(np.clip(np.ceil(high.max() - 1e-6), start + 2, geometry.n_rows)))
+
+
+def row_ranges(geometry: Geometry, grid: Grid) -> tuple[np.ndarray, np.ndarray]:
+    """Where the grid's shadow begins and ends in each view, in rows from the detector's edge."""
     depths = ((grid.corners - geometry.parts[0][:, None]) * geometry.normals[:, None]).sum(-1)
     if geometry.beam != "parallel" and depths.min() <= 0:
-        return slice(None)
+        return np.zeros(geometry.n_views), np.full(geometry.n_views, geometry.n_rows)
     rows = geometry.project(grid.corners)[0] + 0.5
-    start = int(np.clip(np.floor(rows.min() + 1e-6), 0, geometry.n_rows - 2))
-    return slice(start, int(np.clip(np.ceil(rows.max() - 1e-6), start + 2, geometry.n_rows)))
+    return rows.min(1), rows.max(1)
 
 
 def margins(scan: Scan, grid: Grid) -> tuple[np.ndarray, np.ndarray]:
@@ -31,9 +37,7 @@ def margins(scan: Scan, grid: Grid) -> tuple[np.ndarray, np.ndarray]:
     points, directions = _shaded_rays(scan)
     if len(points):
         axis = np.array(geometry.position[:0:-1])
-        level = np.linalg.norm(directions[:, :2], axis=1).clip(1e-6)
-        sideways = directions[:, 1::-1] * (1, -1) / level[:, None]
-        distances = ((points[:, :2] - axis) * sideways).sum(1)
+        level, sideways, distances = _seen_from_above(points, directions, axis)
         beyond = radius_beyond_detector(scan)
         radius = beyond or np.abs(distances).max()
         sides = (grid.corners[:, None, :2] - axis) * sideways
@@ -54,11 +58,35 @@ def margins(scan: Scan, grid: Grid) -> tuple[np.ndarray, np.ndarray]:
     return before, after
 
 
-def _shaded_rays(scan: Scan) -> tuple[np.ndarray, np.ndarray]:
-    """A sample of the rays that clearly cross matter: a point on each, and its direction."""
+def cylinder_value(scan: Scan, radius: float) -> float:
+    """The attenuation of the uniform cylinder about the axis that fits the scan best."""
+    views, rows, values = _sample(scan)
+    view, row, column = np.indices(values.shape).reshape(3, -1)
+    rays = scan.geometry.rays(views[view], rows[row], column)
+    level, _, distances = _seen_from_above(*rays, np.array(scan.geometry.position[:0:-1]))
+    chords = 2 * np.sqrt(np.maximum(radius**2 - distances**2, 0)) / level
+    return float(chords @ values.ravel() / (chords @ chords or 1))
+
+
+def _seen_from_above(
+    points: np.ndarray, directions: np.ndarray, axis: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Of each ray: the level part of its direction, its normal, and its distance from the axis."""
+    level = np.linalg.norm(directions[:, :2], axis=1).clip(1e-6)
+    sideways = directions[:, 1::-1] * (1, -1) / level[:, None]
+    return level, sideways, ((points[:, :2] - axis) * sideways).sum(1)
+
+
+def _sample(scan: Scan) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Some views, some rows, and their line integrals."""
     views, n_rows = sample_views(scan), scan.geometry.n_rows
     rows = np.unique(np.linspace(0, n_rows - 1, 32).round().astype(int))
-    values = np.stack([scan.projections[view][rows] for view in views])
+    return views, rows, np.stack([scan.projections[view][rows] for view in views])
+
+
+def _shaded_rays(scan: Scan) -> tuple[np.ndarray, np.ndarray]:
+    """A sample of the rays that clearly cross matter: a point on each, and its direction."""
+    views, rows, values = _sample(scan)
     noise = max(-values.min(), 0)
     view, row, column = np.nonzero(values > 0.05 * max(values.max(), 0) + 1.5 * noise)
     return scan.geometry.rays(views[view], rows[row], column)

@@ -1,57 +1,72 @@
-"""What SIRT, ART and CGLS share: their keys, and the linear system that they solve."""
+"""What SIRT, ART, CGLS and TV share: their keys, and the way from a scan to a solved volume."""
 
 import logging
 import math
 from dataclasses import dataclass, fields
+from functools import partial
 from pathlib import Path
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from tomosr.geometry import Grid, Scan, Volume
 from tomosr.io.volumes.read import read_volume
-from tomosr.operators.backend import back_project, project_into
+from tomosr.operators.cpu.lanes import LANES
+from tomosr.operators.cpu.pencils import round_up
 from tomosr.operators.projector import Projector
 from tomosr.recon.base import Reconstruction
-from tomosr.recon.extent import margins, radius_beyond_detector, rows_seeing
+from tomosr.recon.extent import cylinder_value, margins, radius_beyond_detector, rows_seeing
+from tomosr.recon.slabs import Shape, Slab, Slabs, stitched
+from tomosr.recon.system import System
 from tomosr.support.cache import digest
 from tomosr.support.errors import InputError, check_whole
-from tomosr.support.memory import require
 
 log = logging.getLogger(__name__)
 
 GivenVolume = str | Path | np.ndarray | Volume | None
 
+SMALLER = "choose a smaller grid, bin the scan with scan.bin=2, or use recon=fdk"
+UNEXTENDED = "set recon.extend=false to ignore the part of the sample outside the grid"
 
-class System:
-    """A x = b, with volumes kept in the back end's own order. `support` is 1 where x is free."""
 
-    def __init__(self, projector: Projector, projections: Any, support: np.ndarray) -> None:
-        self.geometry, self.engine = projector.geometry, projector.engine()
-        self.batches = projector.view_batches()
-        self.measured = self._tensor(projections)
-        self.support = self.pack(support)
-        self._negligible = 1e-2 * min(projector.grid.voxel_size[1:])
+@dataclass(frozen=True)
+class Problem:
+    """`scan` is to be solved on `slabs.grid`, where the output grid has the voxels `inner`.
 
-    def pack(self, volume: np.ndarray) -> Tensor:
-        return self.engine.pack(self._tensor(volume))
+    `cylinder` is the radius and value of the first guess. Truncated views leave a volume's slow
+    trends open, so a sample wider than the detector starts as the uniform cylinder that fits best.
+    """
 
-    def project(self, volume: Tensor) -> Tensor:
-        return project_into(torch.empty_like(self.measured), self.engine, volume, self.batches)
+    scan: Scan
+    slabs: Slabs
+    inner: tuple[slice, ...]
+    cylinder: tuple[float, float]
+    start: Volume | None
+    mask: Volume | None
+    backend: str
 
-    def transpose(self, projections: Tensor) -> Tensor:
-        return back_project(self.engine, projections, self.batches).mul_(self.support)
+    @property
+    def wanted(self) -> range:
+        return range(self.inner[0].start, self.inner[0].stop)
 
-    def inverse_ray_lengths(self) -> Tensor:
-        """0 for rays that miss the support or only graze it, whose noise would be magnified."""
-        lengths = self.project(self.support)
-        return lengths.masked_fill_(lengths < self._negligible, math.inf).reciprocal_()
+    def system(self, slab: Slab, scan: Scan) -> tuple[System, Tensor]:
+        """The system of a slab, and its packed first guess. `scan` holds the slab's rays."""
+        grid, first = slab.grid(self.slabs.grid), slab.solved.start
+        support = np.ones(grid.shape, bool)
+        if self.mask is not None:  # with a mask the grid has not grown
+            support = _values("mask", self.mask, first, slab.solved.stop) != 0
+        projector = Projector(scan.geometry, grid, self.backend, self.slabs.memory)
+        system = System(projector, scan.loaded().projections, support)
 
-    def _tensor(self, array: Any) -> Tensor:
-        values = np.require(array, np.float32, ["C", "W", "E"])
-        return torch.from_numpy(values)[None].to(self.engine.device)
+        guess = np.zeros(grid.shape, np.float32)
+        y, x = (grid.coordinates(axis) - scan.geometry.position[axis] for axis in (1, 2))
+        guess[:, np.hypot(y[:, None], x) < self.cylinder[0]] = self.cylinder[1]
+        if self.start is not None:
+            low, high = max(first, self.wanted.start), min(slab.solved.stop, self.wanted.stop)
+            given = _values("start", self.start, low - self.wanted.start, high - self.wanted.start)
+            guess[(slice(low - first, high - first), *self.inner[1:])] = given
+        return system, system.pack(guess).mul_(system.support)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -64,6 +79,7 @@ class IterativeReconstruction(Reconstruction):
     extend: bool = True
 
     copies: ClassVar[tuple[int, int]]  # of the volume and of the projections, held at once
+    overlap: ClassVar[float] = 1.0  # of its slabs, over the usual
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -73,40 +89,52 @@ class IterativeReconstruction(Reconstruction):
             if each.type is bool and not isinstance(value, bool):
                 raise InputError(f"recon.{each.name}={value} must be true or false.")
 
-    def solve(self, system: System, volume: Tensor) -> None:
-        """Improve the packed `volume` in place."""
+    def solve(self, system: System, volume: Tensor) -> Tensor:
+        """The packed `volume` improved, in place or not."""
         raise NotImplementedError
 
+    def prepared(self, scan: Scan, grid: Grid) -> Scan:
+        """The views as `solve` wants them."""
+        return scan
+
+    def settled(self, problem: Problem) -> tuple[Self, dict[str, Any]]:
+        """This method with its `auto` keys chosen, once for all slabs; and a report of them."""
+        return self, {}
+
     def __call__(self, scan: Scan, grid: Grid) -> Volume:
-        origin = (self, scan)
-        scan = scan.select(rows=rows_seeing(scan.geometry, grid))
-        self._check_memory(scan, grid, "choose a smaller grid, or recon=fdk, which works by slabs")
+        problem, slabs = self.planned(scan, grid)
+        method, report = self.settled(problem)
+        read = stitched(slabs, partial(method._solved, problem))
+        depth = min(len(slab.kept) for slab in slabs)
+        return Volume(grid, read, depth, report=report, name=scan.name, origin=(self, scan))
+
+    def planned(self, scan: Scan, grid: Grid) -> tuple[Problem, list[Slab]]:
+        """The problem and its slabs. Whatever cannot work is refused here, before the long work."""
+        scan, what = scan.select(rows=rows_seeing(scan.geometry, grid)), self.name.upper()
         start, mask = _on_grid("start", self.start, grid), _on_grid("mask", self.mask, grid)
-        if mask is not None and not mask.any():
-            raise InputError("recon.mask is 0 everywhere. Mark the voxels that may hold sample.")
-        scan = scan.loaded()
         extending = self.extend and mask is None
         before, after = margins(scan, grid) if extending else np.zeros((2, 3), int)
         whole = grid.box(-before, grid.shape + after)
-        cure = "set recon.extend=false to ignore the part of the sample outside the grid"
-        self._check_memory(scan, whole, cure)
-        if whole.n_voxels > 2 * grid.n_voxels:
-            log.info(
-                "The sample reaches beyond the grid, so solving on %s; or %s.", whole.shape, cure
-            )
-
-        support = np.ones(whole.shape, bool) if mask is None else mask != 0
-        projector = Projector(scan.geometry, whole, self.backend, self.memory)
-        system = System(projector, scan.projections, support)
-        guess = _first_guess(system, whole, radius_beyond_detector(scan) if extending else 0)
-        inner = tuple(map(slice, before, before + grid.shape))
+        has_grown = whole.n_voxels > 2 * grid.n_voxels
+        radius = radius_beyond_detector(scan) if extending else 0.0
+        problem = Problem(
+            scan,
+            Slabs(scan.geometry, whole, self._footprint, self.memory, self.overlap),
+            tuple(map(slice, before, before + grid.shape)),
+            (radius, cylinder_value(scan, radius) if radius else 0.0),
+            start,
+            mask,
+            self.backend,
+        )
+        slabs = problem.slabs.covering(problem.wanted, what, UNEXTENDED if has_grown else SMALLER)
+        if has_grown:
+            message = "The sample reaches beyond the grid, so solving on %s; or %s."
+            log.info(message, whole.shape, UNEXTENDED)
         if start is not None:
-            guess[inner] = start
-        volume = system.pack(guess).mul_(system.support)
-        del guess
-        self.solve(system, volume)
-        array = np.ascontiguousarray(system.engine.unpack(volume)[0].cpu().numpy()[inner])
-        return Volume(grid, lambda a, b: array[a:b], len(array), name=scan.name, origin=origin)
+            _has_values("start", start)
+        if mask is not None and not _has_values("mask", mask):
+            raise InputError("recon.mask is 0 everywhere. Mark the voxels that may hold sample.")
+        return problem, slabs
 
     @property
     def fingerprint(self) -> str:
@@ -117,39 +145,19 @@ class IterativeReconstruction(Reconstruction):
                 settings[key] = read_volume(settings[key], default_voxel=1.0)
         return digest(settings, self.backend)
 
-    def _check_memory(self, scan: Scan, grid: Grid, cure: str) -> None:
-        sizes = grid.n_voxels, math.prod(scan.geometry.shape)
-        needed = 4 * sum(count * size for count, size in zip(self.copies, sizes, strict=True))
-        what = f"{self.name.upper()} on {' x '.join(map(str, grid.shape))} voxels"
-        require(needed, self.memory, what, cure)
+    def _solved(self, problem: Problem, slab: Slab) -> np.ndarray:
+        system, volume = problem.system(
+            slab, self.prepared(slab.scan(problem.scan), problem.slabs.grid)
+        )
+        solution = system.unpack(self.solve(system, volume))
+        return slab.crop(solution)[(slice(None), *problem.inner[1:])].copy()
+
+    def _footprint(self, grid: Shape, stack: Shape) -> int:
+        depth = grid[0] if stack[1] == 1 else round_up(grid[0], LANES)  # as the CPU stores it
+        return 4 * (self.copies[0] * depth * grid[1] * grid[2] + self.copies[1] * math.prod(stack))
 
 
-def golden_order(count: int) -> np.ndarray:
-    """`range(count)` ordered by the golden ratio, so that each lies far from the last few."""
-    return np.argsort(np.arange(count) * (5**0.5 - 1) / 2 % 1)
-
-
-def dot(a: Tensor, b: Tensor) -> float:
-    """In double precision, a piece at a time so as to need no whole copy."""
-    pieces = zip(a.reshape(-1).split(2**20), b.reshape(-1).split(2**20), strict=True)
-    return float(sum(x.double() @ y.double() for x, y in pieces))
-
-
-def _first_guess(system: System, grid: Grid, radius: float) -> np.ndarray:
-    """Zeros, or for a sample wider than the detector the uniform cylinder that fits best.
-
-    Truncated views leave the volume's slow trends open, so those stay as they start.
-    """
-    guess = np.zeros(grid.shape, np.float32)
-    if radius:
-        y, x = (grid.coordinates(axis) - system.geometry.position[axis] for axis in (1, 2))
-        guess[:, np.hypot(y[:, None], x) < radius] = 1
-        projected = system.project(system.pack(guess))
-        guess *= dot(projected, system.measured) / (dot(projected, projected) or 1)
-    return guess
-
-
-def _on_grid(key: str, given: Any, grid: Grid) -> np.ndarray | None:
+def _on_grid(key: str, given: Any, grid: Grid) -> Volume | None:
     if given is None:
         return None
     if isinstance(given, str | Path):
@@ -160,14 +168,23 @@ def _on_grid(key: str, given: Any, grid: Grid) -> np.ndarray | None:
             f"recon.{key} has shape {list(shape)}, but the grid has {list(grid.shape)}. "
             f"Give a volume on the output grid, or set grid.shape and grid.voxel to match it."
         )
-    if isinstance(given, Volume):
-        if not np.allclose(given.grid.voxel_size[1:], grid.voxel_size[1:], rtol=1e-3, atol=0):
-            raise InputError(
-                f"recon.{key} has voxels of {given.grid.voxel_size[2]:g} mm, but the grid has "
-                f"{grid.voxel_size[2]:g} mm. Set grid.voxel to match it."
-            )
-        given = given.load()
-    values = np.asarray(given, np.float32)
+    if not isinstance(given, Volume):
+        return Volume.from_array(np.asarray(given), grid)
+    if not np.allclose(given.grid.voxel_size[1:], grid.voxel_size[1:], rtol=1e-3, atol=0):
+        raise InputError(
+            f"recon.{key} has voxels of {given.grid.voxel_size[2]:g} mm, but the grid has "
+            f"{grid.voxel_size[2]:g} mm. Set grid.voxel to match it."
+        )
+    return given
+
+
+def _values(key: str, volume: Volume, start: int, stop: int) -> np.ndarray:
+    values = volume.read(start, stop)
     if not np.isfinite(values).all():
         raise InputError(f"recon.{key} holds NaN or infinity. Replace them with 0.")
     return values
+
+
+def _has_values(key: str, volume: Volume) -> bool:
+    """Whether any voxel is not 0. All are read, so that a bad one is refused now."""
+    return max(bool(_values(key, volume, *span).any()) for span in volume.spans())

@@ -9,15 +9,15 @@ from hypothesis import strategies as st
 from scipy import ndimage
 
 from benchmarks.dart_data import disc
-from tests.operators.test_astra_backend import PretendGpu
 from tomosr.geometry import Geometry, Scan
 from tomosr.metrics.rnmp import rnmp
 from tomosr.operators.projector import Projector
 from tomosr.recon.dart import loop
 from tomosr.recon.dart.levels import linearised
 from tomosr.recon.dart.reconstruction import DART, upsampled
-from tomosr.recon.dart.voxels import MaskedVoxels, OrderedSubsets, interleaved
+from tomosr.recon.dart.voxels import MaskedVoxels, OrderedSubsets
 from tomosr.recon.sirt import SIRT
+from tomosr.recon.system import interleaved
 from tomosr.simulate.phantoms.rings import Rings
 from tomosr.simulate.phantoms.thin_foam import ThinFoam
 from tomosr.simulate.scanner import photon_noise
@@ -201,10 +201,10 @@ def test_warns_of_a_grey_region_even_where_speckle_would_fit_it(caplog):
     assert "wide regions between the grey levels" in caplog.text
 
 
-def test_astra_gives_the_cpus_labels(monkeypatch):
-    gpu, scan = PretendGpu(monkeypatch), scan_of(PIERCED, views=20)
+def test_astra_gives_the_cpus_labels(gpu):
+    scan = scan_of(PIERCED, views=20)
     results = [run(scan, upsample=1, iterations=6, backend=each) for each in ("astra", "cpu")]
-    assert gpu.calls
+    assert gpu.astra.calls
     assert rnmp(results[0].labels, results[1].labels) < 0.03
 
 

@@ -20,8 +20,9 @@ from tomosr.recon.base import Reconstruction
 from tomosr.recon.dart.levels import linearised, midway, search_thresholds
 from tomosr.recon.dart.loop import Segmentation, random_voxels, undecided
 from tomosr.recon.dart.report import assess
-from tomosr.recon.dart.voxels import MaskedVoxels, OrderedSubsets, interleaved
+from tomosr.recon.dart.voxels import MaskedVoxels, OrderedSubsets
 from tomosr.recon.extent import margins, rows_seeing
+from tomosr.recon.system import interleaved
 from tomosr.support.errors import InputError, check_choice, check_whole
 from tomosr.support.memory import require
 from tomosr.support.progress import progress
@@ -95,7 +96,7 @@ class DART(Reconstruction):
         whole = grid.box(-before, grid.shape + after)  # rays cross the sample outside the grid too
         self._check_memory(scan, whole, factor)
 
-        order, subsets = interleaved(scan.geometry.angles, self.subsets)
+        order, subsets = interleaved(scan.geometry.angles % 180, self.subsets)
         scan = scan.loaded().select(order)
         if self.detector == "interpolate":
             scan = upsampled(scan, factor)

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 import torch
@@ -10,18 +10,7 @@ from torch import Tensor
 
 from tomosr.operators.backend import uses_astra
 from tomosr.operators.projector import Projector
-from tomosr.recon.iterative import golden_order
 from tomosr.recon.sirt import sirt
-
-
-def interleaved(angles: np.ndarray, count: int) -> tuple[np.ndarray, list[slice]]:
-    """An order of the views, and `count` runs of it that each look from all round."""
-    count = min(count, len(angles))
-    around = np.argsort(angles % 180, kind="stable")
-    starts = golden_order(count)
-    runs = [around[start::count] for start in starts]
-    ends = np.cumsum([len(run) for run in runs]).tolist()
-    return np.concatenate(runs), list(map(slice, [0, *ends], ends))
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,9 +64,12 @@ class MaskedVoxels:
         shortest = min(self._rays.projector.grid.voxel_size[1:])  # spares rays that only graze
         ray_weights = 1 / self._project(self._pack(1.0)).clamp_(min=shortest)
         voxel_weights = self._pack(self._rays.voxel_weights[self._mask])
-        change, lowest = self._pack(values - assumed), self._pack(-assumed)
+        change, bound = (
+            self._pack(values - assumed),
+            partial(torch.clamp_, min=self._pack(-assumed)),
+        )
         views = ([subsets[step % len(subsets)]] for step in steps)
-        change = sirt(engine, change, measured, ray_weights, voxel_weights, views, lowest, momentum)
+        change = sirt(engine, change, measured, ray_weights, voxel_weights, views, bound, momentum)
         result = engine.unpack(change)[0].cpu().numpy()
         return assumed + (result[self._mask] if self._whole else result)
 

@@ -1,0 +1,63 @@
+"""Least squares plus total variation, by ordered subsets with momentum and a proximal step."""
+
+import math
+from collections.abc import Iterable
+from itertools import cycle, islice
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from tomosr.recon.sirt import sirt
+from tomosr.recon.system import System, interleaved
+from tomosr.recon.tv.shrink import Shrink
+
+MOMENTUM = 0.9
+MIN_COVERAGE = 0.05  # of the largest; voxels that few rays cross would take wild steps
+
+
+def subsets_of(angles: np.ndarray) -> tuple[np.ndarray, list[slice]]:
+    """An order of the views, and runs of it that each sample the whole path of the source.
+
+    More subsets are quicker, but momentum piles up their differences unless each has many views.
+    """
+    return interleaved(angles, max(round(math.sqrt(len(angles) / 2)), 1))
+
+
+class Solver:
+    """Minimises `|A x - b|**2 / 2 + weight * TV(x)` over the views in `subsets`.
+
+    TV is counted in pixels at the axis: the gradient is that of the attenuation across one pixel,
+    and it is summed over cells of one pixel. So a weight means the same on any grid.
+    """
+
+    def __init__(self, system: System, subsets: list[slice], nonnegative: bool = True) -> None:
+        self.system, self.subsets = system, subsets
+        engine, geometry, grid = system.engine, system.geometry, system.grid
+        # Each voxel's row sum of A'A bounds the curvature. It must hold for every subset.
+        curvature, sums = engine.zeros(1), engine.zeros(1)
+        for views in subsets:
+            engine.add_transpose(sums.zero_(), engine.project(system.support, views), views)
+            torch.maximum(curvature, sums, out=curvature)
+        curvature.mul_(system.support).clamp_(min=MIN_COVERAGE * float(curvature.max()) or 1)
+        self.steps = curvature.reciprocal_().mul_(system.support)
+
+        height, pixel, _ = geometry.default_grid().voxel_size
+        cells = grid.voxel_size[1] * grid.voxel_size[2] / pixel**2
+        cells *= 1 if geometry.is_2d else grid.voxel_size[0] / height
+        self._scale = pixel * cells / len(subsets)
+        self.shrink = Shrink(engine.unpack(self.steps)[0], grid, pixel)
+        self.shrink.bounds = 0.0 if nonnegative else -math.inf, math.inf
+
+    def steps_for(self, count: int) -> list[list[slice]]:
+        return [[views] for views in islice(cycle(self.subsets), count)]
+
+    def improve(self, volume: Tensor, weight: float, steps: Iterable[list[slice]]) -> Tensor:
+        """The packed `volume` after a step on each of these subsets. `volume` is used up."""
+        engine, measured = self.system.engine, self.system.measured
+
+        def shrunk(packed: Tensor) -> Tensor:
+            return engine.pack(self.shrink(engine.unpack(packed)[0], weight * self._scale)[None])
+
+        even = measured.new_ones(()).expand_as(measured)
+        return sirt(engine, volume, measured, even, self.steps, steps, shrunk, MOMENTUM)
