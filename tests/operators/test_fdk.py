@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 import torch
 from hypothesis import given
+from hypothesis import strategies as st
 from scipy.ndimage import map_coordinates
 from scipy.signal import convolve
 from scipy.special import j0, j1
@@ -9,6 +10,9 @@ from scipy.special import j0, j1
 from tests.operators.balls import BALLS, CASES, assert_recovered, circular, grid_for, scan_of
 from tests.operators.setups import noise, setups, transpose_error
 from tomosr.geometry import Grid
+from tomosr.operators.backend import back_project
+from tomosr.operators.cpu.backend import CpuFDK, Kernels
+from tomosr.operators.detector import levelled, upright
 from tomosr.operators.fdk import FDK
 from tomosr.operators.filters import FILTERS, filter_taps
 from tomosr.simulate.shapes import Ellipsoid
@@ -169,3 +173,23 @@ def test_refusals():
         FDK(geometry, Grid((1000,) * 3, 0.01), memory="1GB")(torch.zeros(geometry.shape))
     with pytest.raises(InputError, match="voxels must be"):
         FDK(geometry, grid).at(torch.zeros(geometry.shape), [[0, 5, 0]])
+
+
+@given(setups(), st.integers(1, 5))
+def test_the_lean_kernel_sums_what_the_general_one_does(setup, n_channels):
+    geometry, grid = setup
+    assert_kernels_agree(upright(levelled(geometry, grid)), grid, n_channels)
+
+
+@pytest.mark.parametrize("height", [0.5, 1.0, 1.3])
+def test_a_wide_cone_shares_its_voxels_between_the_kernels(height):
+    """From 0.3 to 3 rows a voxel, in slices that reach beyond the detector."""
+    geometry = circular(angles=range(0, 350, 50), source_origin=40, source_detector=60, n_rows=40)
+    assert_kernels_agree(geometry, Grid((70, 33, 34), (height, 1, 1), (3, 0, 0)), 1)
+
+
+def assert_kernels_agree(geometry, grid, n_channels):
+    images, volumes = noise((n_channels, *geometry.shape)), []
+    for engine in (CpuFDK(geometry, grid), Kernels(geometry, grid, interpolate=True)):
+        volumes.append(engine.unpack(back_project(engine, images, [slice(None)])))
+    assert_same(*volumes, 1e-4)

@@ -17,7 +17,7 @@ TARGETS = {"generic": ("", 4), "haswell": ("+avx,+avx2,+fma", 8)}
 
 
 def results():
-    for n_rows, voxel in [(22, 1), (22, 0.4), (22, 2.6), (1, 1)]:
+    for n_rows, voxel in [(22, 1), (22, 0.4), (22, 1.3), (22, 2.6), (1, 1)]:
         geometry = circular(n_rows=n_rows, angles=[0, 130, 250], roll=2)
         grid = grid_for(geometry, voxel)
         project = Projector(geometry, grid, "cpu")

@@ -9,7 +9,7 @@ from tomosr.operators import redundancy
 
 log = logging.getLogger(__name__)
 
-_ITERATIVE = "recon=sirt, recon=art or recon=cgls"
+_ITERATIVE = "recon=tv, recon=sirt or recon=cgls"
 _NARROWEST_WEDGE = 8.0  # degrees; across less, the views on either side stand in well enough
 _STEEPEST = 12.0  # degrees; at this tilt the values of a small ball are 2 % low
 _GOLDEN_STEPS = np.outer([180, 360], 1 / ((1 + 5**0.5) / 2 + np.arange(-1, 12)))

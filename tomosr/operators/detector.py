@@ -121,7 +121,8 @@ def anchored_upright(geometry: Geometry) -> Geometry:
     one_pixel = replace(geometry, vectors=vectors, n_rows=1, n_columns=1)
     landing = _landing(geometry, one_pixel).reshape(-1, 2)
     first = np.floor(landing.min(0) + 1e-6).astype(int)
-    stop = np.maximum(np.ceil(landing.max(0) - 1e-6).astype(int), first + (2, 2 - geometry.is_2d))
+    least = np.array([2, 2 - geometry.is_2d])
+    stop = np.maximum(np.ceil(landing.max(0) - 1e-6).astype(int), first + least)
     return one_pixel.window(range(first[1], stop[1]), range(first[0], stop[0]))
 
 

@@ -21,7 +21,7 @@ from tomosr.operators.backend import (
     uses_astra,
 )
 from tomosr.operators.coverage import warn_of_coverage
-from tomosr.operators.cpu.backend import Kernels
+from tomosr.operators.cpu.backend import CpuFDK
 from tomosr.operators.cpu.lanes import LANES
 from tomosr.operators.devices import GPU_CURE, free_bytes, gpu_for, home_for, own_gpu, retry_smaller
 from tomosr.operators.fdk_views import FilteredViews, ViewPlan
@@ -36,6 +36,8 @@ Combine = Callable[[Tensor], Tensor]
 
 OVERHANG = 0.25
 SLAB_BYTES = 1e9
+# A thin slab of a wide cone needs many times more rows than it has slices, so it may be larger.
+_CONE_SLICES, _CONE_SLAB_BYTES = 128, 2.2e9
 _SLAB_COPIES = 3  # one being summed, one being unpacked, and one that the caller is still writing
 _VIEW_COPIES = 6  # of a batch of views, between reading it and projecting it back
 _GPU_VIEW_COPIES = 16  # there a batch is filtered whole, with its padding and its spectra
@@ -165,13 +167,13 @@ class FDK(nn.Module):
         grid = self.grid.slab(z.min(), z.max() + 1)
         views = FilteredViews(self.plan, grid, self.filter)
         listed = np.ravel_multi_index((z - z.min(), y, x), grid.shape)
-        engine = Kernels(views.geometry, grid, listed, interpolate=True)
+        engine = CpuFDK(views.geometry, grid, listed)
         return engine.unpack(self._streamed(projections, views, engine)).reshape(
             *self.bank_shape, -1
         )
 
     def slab_depth(self) -> int:
-        """How many slices to ask of `slab` at once: as many as the memory allows, up to 1 GB."""
+        """How many slices to ask of `slab` at once: as many as the memory allows, to 1 or 2 GB."""
         depth, height, width = self.grid.shape
         slice_bytes = 4 * self.n_filters * height * width
         unit = 1 if self.geometry.is_2d else LANES  # the kernels round a slab up to whole vectors
@@ -180,7 +182,10 @@ class FDK(nn.Module):
         least = _SLAB_COPIES * unit * slice_bytes + _VIEW_COPIES * view
         cure = "choose a smaller grid.shape or a larger grid.voxel"
         require(least / 0.75, self.memory, f"FDK onto slices of {height} x {width}", cure)
-        most = min(0.75 * self.memory / _SLAB_COPIES, SLAB_BYTES) // slice_bytes
+        largest = SLAB_BYTES
+        if self.geometry.beam == "cone":
+            largest = min(max(largest, _CONE_SLICES * slice_bytes), _CONE_SLAB_BYTES)
+        most = min(0.75 * self.memory / _SLAB_COPIES, largest) // slice_bytes
         if self.is_on_gpu(self.plan.upright):
             most, unit = min(most, free_bytes(own_gpu()) // self._gpu_slice_bytes), 1
         count = math.ceil(depth / max(most // unit * unit, unit))
@@ -211,7 +216,7 @@ class FDK(nn.Module):
     ) -> Backend:
         """For data on `device`. It works on the host if the `held` bytes would fill the GPU."""
         if not self.is_on_gpu(geometry, device):
-            return Kernels(geometry, grid, interpolate=True)
+            return CpuFDK(geometry, grid)
         from tomosr.operators.astra_backend import AstraBackend
 
         gpu, home = gpu_for(device), home_for(held, device)

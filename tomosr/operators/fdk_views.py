@@ -3,6 +3,7 @@
 import itertools
 import math
 from collections.abc import Iterator
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -84,13 +85,24 @@ class FilteredViews:
                 images = warp_bicubic(images, maps, shape)
             else:
                 images = detector.warp(images, maps, shape, "bicubic")
-        weights, level, rise = (
-            (each[views] if len(each) > 1 else each).to(images.device)
-            for each in (plan.weights, *plan.lengths)
+        weights = plan.weights[views] if len(plan.weights) > 1 else plan.weights
+        alike = self._alike_nearness
+        nearness = self._nearness(views, images.device) if alike is None else alike.to(images)
+        return (images * nearness).mul_(weights.to(images.device))
+
+    @cached_property
+    def _alike_nearness(self) -> Tensor | None:
+        alike = all(len(each) == 1 for each in self._plan.lengths)
+        return self._nearness(slice(1), "cpu") if alike else None
+
+    def _nearness(self, views: slice, device: Any) -> Tensor:
+        """1 over each ray's length."""
+        level, rise = (
+            (each[views] if len(each) > 1 else each).to(device) for each in self._plan.lengths
         )
         if rise.shape[1] > 1:
-            rise = rise[:, rows.start : rows.stop]
-        return images * (weights * (level + rise).rsqrt())
+            rise = rise[:, self.upright_rows.start : self.upright_rows.stop]
+        return (level + rise).rsqrt()
 
     def _extended(self, images: Tensor) -> Tensor:
         before, after = (tail.to(images.device) for tail in self._plan.tails)

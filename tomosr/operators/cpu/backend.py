@@ -1,5 +1,8 @@
 """The Numba back end: it picks a kernel, lays the data out for it and shares the work out."""
 
+import itertools
+import math
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -9,7 +12,7 @@ from torch import Tensor
 from tomosr.geometry import Geometry, Grid
 from tomosr.operators import detector
 from tomosr.operators.backend import Pieces, batches, joined
-from tomosr.operators.cpu import pencil_kernels, slice_kernels, voxel_kernels
+from tomosr.operators.cpu import fdk_kernels, pencil_kernels, slice_kernels, voxel_kernels
 from tomosr.operators.cpu.lanes import LANES
 from tomosr.operators.cpu.pencils import (
     ListedPencils,
@@ -83,12 +86,9 @@ class Kernels:
 
     def add_transpose(self, packed: Tensor, projections: Pieces, views: slice) -> None:
         assert packed.is_contiguous()  # the kernels address it directly
-        matrices, (_, n_rows, n_columns) = self._matrices[views].copy(), self.geometry.shape
+        matrices, n_columns = self._matrices[views].copy(), self.geometry.n_columns
         images = aligned_zeros(len(matrices), n_columns, packed.shape[1], self._n_rows)
-        done = 0
-        for piece in [projections] if isinstance(projections, Tensor) else projections:
-            images[done : done + piece.shape[1], ..., :n_rows] = piece.permute(1, 3, 0, 2)
-            done += piece.shape[1]
+        _lay_out(images, projections)
         parts = spans(len(self._pencils), LANES)
         self._run(self._backward, packed, [(*span, images.numpy(), matrices) for span in parts])
 
@@ -100,6 +100,47 @@ class Kernels:
             sweep(values, positions, *job, *self._options, aligned_zeros(size).numpy())
 
         thread_map(run, jobs)
+
+
+class CpuFDK(Kernels):
+    """A `Backend` for FDK's back projection, by a leaner kernel where the voxels allow it."""
+
+    def __init__(self, geometry: Geometry, grid: Grid, voxels: np.ndarray | None = None) -> None:
+        super().__init__(geometry, grid, voxels, interpolate=True)
+
+    def add_transpose(self, packed: Tensor, projections: Pieces, views: slice) -> None:
+        if self.geometry.is_2d:
+            return super().add_transpose(packed, projections, views)
+        assert packed.is_contiguous()
+        matrices, gap = self._matrices[views], fdk_kernels.GAP
+        # The kernel takes views in pairs, so an odd number gains a blank one.
+        matrices = np.concatenate([matrices, matrices[: len(matrices) % 2]]).copy()
+        shape = len(matrices), self.geometry.n_columns, packed.shape[1], self._n_rows + gap
+        images = aligned_zeros(gap + math.prod(shape))[gap:].view(shape)
+        _lay_out(images, projections)
+        fixed = packed.numpy(), self._pencils.positions
+        given, voxel = (images.numpy(), matrices), self._options[0]
+        size = self._scratch_size(shape[1], shape[3], *packed.shape[1:])
+
+        def run(job: tuple[int, int, bool]) -> None:
+            if job[2]:
+                scratch = aligned_zeros(fdk_kernels.scratch_size(packed.shape[2])).numpy()
+                fdk_kernels.back_project(*fixed, *job[:2], *given, voxel, scratch)
+            else:
+                self._backward(*fixed, *job[:2], *given, voxel, True, aligned_zeros(size).numpy())
+
+        thread_map(run, self._jobs)
+
+    @cached_property
+    def _jobs(self) -> list[tuple[int, int, bool]]:
+        """Runs of pencils, and whether they stay far enough from the source for the lean kernel."""
+        rise, depth = self._matrices[:, 2, 2], self._matrices[:, 3]
+        radii = np.hypot(*self._pencils.positions[:2]).reshape(-1, LANES).max(1)
+        nearest = depth[:, 3].min() - np.hypot(depth[:, 0], depth[:, 1]).max() * radii
+        is_lean = rise.max() * self._options[0][0] < fdk_kernels.STEEPEST * nearest
+        changes = LANES * (np.flatnonzero(np.diff(is_lean)) + 1)
+        cuts = np.union1d(changes, spans(len(self._pencils), LANES)).tolist()
+        return [(start, stop, is_lean[start // LANES]) for start, stop in itertools.pairwise(cuts)]
 
 
 class CpuProjector(Kernels):
@@ -134,3 +175,11 @@ class CpuProjector(Kernels):
             return images
         level, rise = (each[views] if len(each) > 1 else each for each in self._lengths)
         return images * (1 + rise / level).sqrt()
+
+
+def _lay_out(images: Tensor, projections: Pieces) -> None:
+    """Copy (channel, view, row, column) into the start of (view, column, channel, row)."""
+    done = 0
+    for piece in [projections] if isinstance(projections, Tensor) else projections:
+        images[done : done + piece.shape[1], ..., : piece.shape[2]] = piece.permute(1, 3, 0, 2)
+        done += piece.shape[1]

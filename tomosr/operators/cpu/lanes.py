@@ -165,6 +165,25 @@ def store(_: Any, address: Any, offset: Any, values: Any) -> Any:
 
 
 @intrinsic
+def store_whole(_: Any, address: Any, offset: Any, values: Any) -> Any:
+    """Store as integers, for `whole` to read."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        target = builder.bitcast(builder.gep(args[0], [args[1]]), _INTS.as_pointer())
+        builder.store(builder.fptosi(args[2], _INTS), target, align=4)
+
+    return types.void(address, types.intp, _vector), generate
+
+
+@intrinsic
+def whole(_: Any, address: Any, offset: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.load(builder.bitcast(builder.gep(args[0], [args[1]]), _I32.as_pointer()))
+
+    return types.int32(address, types.intp), generate
+
+
+@intrinsic
 def pick(_: Any, address: Any, index: Any, shift: Any, count: Any) -> Any:
     """`address[int(index) + shift]` in each lane, or 0 where that is not among the first `count`.
 
@@ -197,6 +216,44 @@ def pick_near(_: Any, address: Any, index: Any, shift: Any) -> Any:
 
 
 @intrinsic
+def choose(_: Any, values: Any, index: Any) -> Any:
+    """Lane `int(index)` of `values`, in each lane."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return _shuffle(builder, args[0], builder.fptosi(args[1], _INTS))
+
+    return _vector(_vector, _vector), generate
+
+
+@intrinsic
+def choose_by_halves(_: Any, low: Any, high: Any, index: Any, shift: Any) -> Any:
+    """Entry `int(index) + shift` of `low` followed by `high`, in each lane.
+
+    The first half of the lanes must choose from `low`, and the second half from `high`.
+    """
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        index = builder.add(builder.fptosi(args[2], _INTS), splat(builder, args[3]))
+        if LANES == 16:
+            return _permute(builder, args[0], args[1], index)
+        second = [LANES * (lane >= LANES // 2) for lane in range(LANES)]
+        halves = (_shuffle(builder, source, index) for source in args[:2])
+        return builder.shuffle_vector(*halves, _INTS([a + b for a, b in enumerate(second)]))
+
+    return _vector(_vector, _vector, _vector, types.int32), generate
+
+
+@intrinsic
+def truncated(_: Any, values: Any) -> Any:
+    """Toward zero. This shares its work with a `choose` by the same values."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.sitofp(builder.fptosi(args[0], _INTS), FLOATS)
+
+    return _vector(_vector), generate
+
+
+@intrinsic
 def keep_rolled(_: Any) -> Any:
     """Stop LLVM unrolling the enclosing loop, whose few turns would not repay the set-up."""
 
@@ -210,12 +267,15 @@ def keep_rolled(_: Any) -> Any:
 def _permute(builder: Any, low: Any, high: Any, index: Any) -> Any:
     if LANES == 16:  # one instruction, which LLVM does not find from the portable form below
         return call(builder, "llvm.x86.avx512.vpermi2var.ps.512", low, index, high)
-    within = builder.and_(index, _INTS([LANES - 1] * LANES))
-    halves = []
-    for source in (low, high):
-        half = FLOATS(ir.Undefined)
-        for lane in map(_I32, range(LANES)):
-            value = builder.extract_element(source, builder.extract_element(within, lane))
-            half = builder.insert_element(half, value, lane)
-        halves.append(half)
+    halves = (_shuffle(builder, source, index) for source in (low, high))
     return builder.select(builder.icmp_signed("<", index, _INTS([LANES] * LANES)), *halves)
+
+
+def _shuffle(builder: Any, source: Any, index: Any) -> Any:
+    if LANES == 8 and "+avx2" in _FEATURES:  # which needs no mask
+        return call(builder, "llvm.x86.avx2.permps", source, index)
+    within, result = builder.and_(index, _INTS([LANES - 1] * LANES)), FLOATS(ir.Undefined)
+    for lane in map(_I32, range(LANES)):
+        value = builder.extract_element(source, builder.extract_element(within, lane))
+        result = builder.insert_element(result, value, lane)
+    return result
