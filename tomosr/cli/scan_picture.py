@@ -29,7 +29,7 @@ def save_scan_picture(path: Path, scan: Scan) -> None:
     small = scan.binned(-(-geometry.n_columns // _WIDEST)) if geometry.n_columns > _WIDEST else scan
     whole = small.geometry.default_grid()
     grid = whole.slab(whole.shape[0] // 2, whole.shape[0] // 2 + 1)
-    image = FDKReconstruction(filter="shepp-logan")(small, grid).load()[0]
+    image = FDKReconstruction(filter="shepp-logan", backend="cpu")(small, grid).load()[0]
     (_, top, left), (_, bottom, right) = grid.corner, grid.corner + grid.size
     extent = (left, right, bottom, top)
     _show(middle, image, "Middle slice (1/mm)", "x (mm)", "y (mm)", equal=True, extent=extent)

@@ -66,6 +66,8 @@ def with_neighbours(
         for batch in batches(len(views), (band.stop - band.start) * width):
             block = source.read(views[batch], band)
             step(block, views[batch], band, inner)
+            if block.shape == result.shape:
+                return block
             result[batch] = block[:, inner]
         return result
 

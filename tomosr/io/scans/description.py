@@ -171,7 +171,9 @@ def _number_or_auto(key: str, value: Any) -> float | str:
 
 
 def _white(key: str, value: Any) -> float | str:
-    return "auto" if _word(value) == "auto" else _positive(key, value, "counts above 0, or auto")
+    if _word(value) in ("auto", "flats"):
+        return _word(value)
+    return _positive(key, value, "counts above 0, auto, or flats")
 
 
 def _darks(key: str, value: Any) -> float | _Name:
@@ -246,6 +248,52 @@ def _vectors(key: str, value: Any) -> np.ndarray | _Name:
     return np.array([[_number(key, each) for each in row] for row in value])
 
 
+def _drop(key: str, value: Any) -> list[int]:
+    return [_whole(key, each, -np.inf) for each in (value if _is_list(value) else [value])]
+
+
+def _flip(key: str, value: Any) -> str:
+    off = _SWITCHES.get(_word(value)) is False or _word(value) == "none"
+    return "none" if off else _choice("columns", "rows", "both")(key, value)
+
+
+def _shifts(key: str, value: Any) -> str | bool | np.ndarray | _Name:
+    if _word(value) == "auto" or _word(value) in _SWITCHES:
+        return _SWITCHES.get(_word(value), True) and "auto"
+    if not _is_list(value):
+        return _Name(key, value)
+    if not len(value) or not all(_is_list(row) and len(row) == 2 for row in value):
+        raise InputError("shifts must be auto, or a file or list of [columns, rows] for each view.")
+    return np.array([[_number(key, each) for each in row] for row in value])
+
+
+def _hardening(key: str, value: Any) -> str | bool | list[float]:
+    if _word(value) == "auto" or _word(value) in _SWITCHES:
+        return _SWITCHES.get(_word(value), True) and "auto"
+    wanted = "auto, or [c1, c2, ...] for c1 p + c2 p^2 + ..., with c1 above 0 and at most 8 terms"
+    if not _is_list(value) or not 0 < len(value) <= 8 or _number(key, value[0], wanted) <= 0:
+        raise _wrong(key, value, wanted)
+    return [_number(key, each, wanted) for each in value]
+
+
+def _phase(key: str, value: Any) -> dict[str, float] | bool:
+    units = {"delta_beta": "a ratio", "energy": "in keV", "distance": "in mm"}
+    if _SWITCHES.get(_word(value)) is False:
+        return False
+    if not isinstance(value, Mapping):
+        raise _wrong(key, value, "like {delta_beta: 500, energy: 20, distance: 50}, in keV and mm")
+    parts = {str(name).lower(): each for name, each in value.items() if each is not None}
+    for name in parts.keys() - units.keys():
+        cure = suggestion(name, units) if name[:1].isalpha() else _COMMA_HINT
+        raise InputError(f"phase takes {', '.join(units)}, not {excerpt(name)}. {cure}")
+    for name in {"delta_beta", "energy"} - parts.keys():
+        raise InputError(f"phase needs {name} ({units[name]}).")
+    found = {n: _positive(f"phase.{n}", v, f"above 0, {units[n]}") for n, v in parts.items()}
+    if found["energy"] >= 1000:
+        raise _wrong("phase.energy", parts["energy"], "in keV, not eV")
+    return found
+
+
 SCAN_KEYS: dict[str, Callable[[str, Any], Any]] = {
     "projections": _Name,
     "values": _choice("counts", "transmission", "line_integrals"),
@@ -265,6 +313,11 @@ SCAN_KEYS: dict[str, Callable[[str, Any], Any]] = {
     "tilt": _number,
     "position": _position,
     "vectors": _vectors,
+    "flip": _flip,
+    "drop": _drop,
+    "shifts": _shifts,
+    "hardening": _hardening,
+    "phase": _phase,
     "spots": _spots,
     "rings": _rings,
     "turn": lambda key, value: _positive(key, value, "degrees above 0"),

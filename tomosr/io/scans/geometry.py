@@ -9,7 +9,7 @@ from tomosr.geometry import Geometry
 from tomosr.io import limits
 from tomosr.io.scans.description import Keys
 from tomosr.io.scans.recording import Recording
-from tomosr.io.scans.tables import read_angles, read_vectors, warn_if_radians
+from tomosr.io.scans.tables import read_angles, read_shifts, read_vectors, warn_if_radians
 from tomosr.io.stacks.stack import Stack
 from tomosr.prepare.axis import with_axis
 from tomosr.support.errors import InputError
@@ -74,6 +74,17 @@ def view_angles(
     if not (np.abs(listed) <= limits.LARGEST_NUMBER).all():
         raise InputError(f"The angles of {name} hold NaN or infinity. Give angles.")
     return _for_each_frame(listed, frames, f"{origin} lists {len(listed)} angles", name)
+
+
+def view_shifts(shifts: Path | np.ndarray, frames: Stack, name: str) -> np.ndarray:
+    table = read_shifts(shifts) if isinstance(shifts, Path) else shifts
+    origin = str(shifts) if isinstance(shifts, Path) else "shifts"
+    if len(table) == len(frames) - 1 and origin.lower().endswith("_ts.csv"):
+        table = np.vstack([table, table[-1:]])  # SkyScan's often lacks the last view
+    table = _for_each_frame(table, frames, f"{origin} lists {len(table)} shifts", name)
+    if not (np.abs(table).max(0) < np.maximum(frames.shape[:0:-1], [0, 100])).all():
+        raise InputError(f"{origin} moves a view off the detector. Give shifts in pixels.")
+    return table
 
 
 def vector_geometry(frames: Stack, keys: Keys, given: Keys, name: str) -> Geometry:

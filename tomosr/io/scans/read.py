@@ -5,19 +5,25 @@ import os
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
 from tomosr.geometry import Scan
 from tomosr.io.paths import exists, locate, matches, split_member
 from tomosr.io.scans.description import Keys, checked
-from tomosr.io.scans.draft import Draft
-from tomosr.io.scans.guesses import settle_count, settle_signs, with_found_axis
+from tomosr.io.scans.opening.corrections import corrected, settle_shifts
+from tomosr.io.scans.opening.draft import Draft
+from tomosr.io.scans.opening.guesses import settle_count, settle_signs, with_found_axis
+from tomosr.io.scans.opening.resolve import follow_descriptions
 from tomosr.io.scans.recording import Recording
-from tomosr.io.scans.resolve import follow_descriptions
 from tomosr.io.scans.time_series import is_one_series, turns
 from tomosr.prepare.bad_pixels import BadPixelCounter
+from tomosr.prepare.counts.odd_views import OddViews
 from tomosr.prepare.findings import Findings
 from tomosr.support.errors import InputError
 
 log = logging.getLogger(__name__)
+
+_FOUND = ("center", "roll", "shifts", "hardening")  # as auto, these need the images
 
 
 @dataclass(frozen=True)
@@ -29,6 +35,7 @@ class Reading:
     keys: Keys
     findings: Findings
     tally: BadPixelCounter
+    odd_views: OddViews | None
 
     @property
     def assumed(self) -> dict[str, str]:
@@ -90,17 +97,23 @@ def open_scan(
     name = os.fspath(path)
     recording, given = follow_descriptions(locate(path), checked(keys))
     if recording.absent:
-        if need_images or "auto" in (given.get("center"), given.get("roll")):
+        if need_images or any(isinstance(v, str) and v == "auto" for v in map(given.get, _FOUND)):
             raise InputError(recording.absent)
         log.warning("%s Only the header was read.", recording.absent)
     draft = settle_count(Draft.of(recording, given, name))
     if not recording.absent:
         settle_signs(draft)
-    scan = with_found_axis(draft)
+        settle_shifts(draft)
+    scan, settings = corrected(with_found_axis(draft), draft), draft.keys
     if not whole:
-        scan = _cropped(scan, draft.keys)
-        draft.tally.expect(*(draft.keys.get(key, slice(None)) for key in ("views", "rows")))
-    return Reading(scan, draft.recording, draft.keys, draft.findings, draft.tally)
+        # `views` counts as `drop` does, whatever was left out.
+        wanted = np.arange(len(draft.frames))[settings.get("views", slice(None))]
+        wanted = wanted[np.isin(wanted, draft.kept)]
+        dropped = "views" in settings and len(draft.kept) < len(draft.frames)
+        views = {"views": np.searchsorted(draft.kept, wanted)} if dropped else {}
+        scan = _cropped(scan, settings | views)
+        draft.tally.expect(wanted, settings.get("rows", slice(None)))
+    return Reading(scan, draft.recording, settings, draft.findings, draft.tally, draft.values.watch)
 
 
 def _cropped(scan: Scan, keys: Keys) -> Scan:

@@ -15,7 +15,8 @@ from tomosr.support.errors import InputError
 
 log = logging.getLogger(__name__)
 
-_NUMBER = re.compile(r"[0-9]+(?:\.[0-9]+)?")
+_NUMBER = re.compile(r"(?:(?<=[_ =])-)?[0-9]+(?:\.[0-9]+)?")
+_AFTER = {"after", "post", "end", "final", "last"}
 _ROLES = {
     "darks": r"dark(s|fields?|current|images?|hst|end)?|di|dc|df",
     "flats": r"(flat|white|bright)(s|fields?|images?)?|io|ob|ff|refs?|refhst|openbeam",
@@ -85,6 +86,14 @@ def role(words: set[str]) -> str | None:
     return next(matching, None)
 
 
+def flat_times(parts: list[tuple[set[str], int]], n_views: int) -> np.ndarray | None:
+    """How many views came before each flat, from the words and the length of each series."""
+    late = [bool(words & _AFTER) for words, _ in parts]
+    if all(late) or not any(late):
+        return None
+    return np.repeat(np.array(late) * n_views, [count for _, count in parts])
+
+
 def report_gaps(name: object, count: int, numbers: list[int]) -> None:
     listed = ", ".join(map(str, numbers[:8])) + (", ..." if count > 8 else "")
     log.warning("%s: the numbering has gaps; %d missing (number %s).", name, count, listed)
@@ -99,7 +108,17 @@ def _numbered(paths: list[Path]) -> list[Series]:
     fields = np.array([[0, *map(float, _NUMBER.findall(path.stem))] for path in paths])
     distinct = [len(set(column)) for column in fields.T]
     varying = [i for i, count in enumerate(distinct) if count > 1] or [0]
-    counter = next((i for i in varying if distinct[i] == len(paths)), None)
+    # An angle or a time may be unique too, but the index is whole and leaves the fewest gaps.
+    unique = [i for i in varying if distinct[i] == len(paths)]
+    rank = {i: ((fields[:, i] % 1).any(), np.ptp(fields[:, i]), -i) for i in unique}
+    counter = min(unique, key=rank.__getitem__, default=None)
+    if counter is not None:
+        order = np.argsort(fields[:, counter])
+        for i in unique:
+            steps = np.diff(fields[order, i])
+            if rank[i][:2] == rank[counter][:2] and not (steps > 0).all():
+                message = "%s: two numbers in the names could be the index; the last is taken."
+                log.warning(message, paths[0].parent)
     groups = defaultdict(list)
     for path, row in zip(paths, fields, strict=True):
         label = () if counter is not None else tuple(row[varying[:-1]])

@@ -1,4 +1,4 @@
-"""A recording's line integrals, from its stored values and the keys that explain them."""
+"""What a recording's stored values are, and the flats and darks that go with them."""
 
 import logging
 from pathlib import Path
@@ -6,15 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from tomosr.geometry import LazyProjections
-from tomosr.io.paths import exists
+from tomosr.io.paths import exists, listing, matches
 from tomosr.io.scans.description import Keys
+from tomosr.io.scans.series import find_series, flat_times, name_words
+from tomosr.io.stacks.images import is_image
 from tomosr.io.stacks.open import open_all
 from tomosr.io.stacks.stack import Stack
 from tomosr.io.text import to_number
-from tomosr.prepare.bad_pixels import BadPixelCounter
-from tomosr.prepare.cleaning import without_rings, without_spots
-from tomosr.prepare.flat_field import line_integrals
 from tomosr.prepare.lazy import spread
 from tomosr.support.errors import InputError
 
@@ -75,20 +73,17 @@ def open_references(keys: Keys, frames: Stack) -> Keys:
     return opened
 
 
-def cleaned_projections(frames: Stack, keys: Keys, tally: BadPixelCounter) -> LazyProjections:
-    projections = line_integrals(
-        frames,
-        values=keys["values"],
-        flats=keys.get("flats"),
-        darks=keys.get("darks"),
-        white=keys.get("white"),
-        tally=tally,
-    )
-    if keys.get("spots"):
-        projections = without_spots(projections, keys["spots"])
-    if keys.get("rings"):
-        projections = without_rings(projections, keys["rings"])
-    return projections
+def named_flat_times(path: Path, n_views: int) -> np.ndarray | None:
+    """When the flats in a folder or glob were taken, if their names say before and after."""
+    if exists(path) and not path.is_dir():
+        return None
+    paths = listing(path) if exists(path) else matches(path)
+    found = find_series(paths)
+    if len(found) < 2:
+        return None
+    if exists(path):
+        return flat_times([(each.words, len(each.stack())) for each in found], n_views)
+    return flat_times([(name_words(each.stem), 1) for each in filter(is_image, paths)], n_views)
 
 
 def _reference(key: str, value: Any) -> Stack | float:

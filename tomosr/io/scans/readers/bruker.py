@@ -5,6 +5,8 @@ import re
 from pathlib import Path
 
 from tomosr.io import limits
+from tomosr.io.paths import child
+from tomosr.io.scans.geometry import view_shifts
 from tomosr.io.scans.header import (
     Header,
     ends_repeat,
@@ -65,6 +67,7 @@ def read(path: Path) -> Recording:
         },
     )
     _add_optical_axis(recording, header)
+    _add_drift(recording, path, prefix)
     if (height := header.number("Scanning position", "Vertical Object Position (mm)")) is not None:
         recording.stage = height, 0.0, 0.0
     _note_assumptions(recording, header, clockwise)
@@ -96,6 +99,20 @@ def _add_optical_axis(recording: Recording, header: Header) -> None:
         recording.keys["center_row"] = recording.frames.shape[1] - 0.5 - line
         recording.rivals["center_row"] = line
         recording.assumed["center_row"] = "the log's Optical Axis (line), counted from the bottom"
+
+
+def _add_drift(recording: Recording, path: Path, prefix: str) -> None:
+    """The table's sign is unconfirmed, and it may have been applied: the images must tell."""
+    names = [f"{stem}{joint}TS.csv" for stem in (prefix, path.stem) for joint in ("_", "")]
+    table = next(filter(None, (child(path.parent, name) for name in names)), None)
+    if table is None or recording.absent:
+        return
+    try:
+        recording.rivals["shifts"] = view_shifts(table, recording.frames, str(path))
+        recording.assumed["shifts"] = f"none, though {table.name} lists a drift"
+    except InputError as error:
+        log.warning("%s The drift table is not used.", error)
+        recording.left_out[table.name] = "it is damaged, or does not fit the views"
 
 
 def _note_assumptions(recording: Recording, header: Header, clockwise: bool) -> None:

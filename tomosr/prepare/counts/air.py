@@ -86,3 +86,38 @@ def _block_medians(images: np.ndarray, cell: tuple[int, int]) -> np.ndarray:
     cells = cells.reshape(count, rows, cell[0], columns, cell[1])
     cells = cells[:, :, :: max(1, cell[0] // _BLOCK), :, :: max(1, cell[1] // _BLOCK)]
     return np.median(np.nan_to_num(cells, posinf=0, neginf=0), axis=(2, 4))
+
+
+def unsteadiness(profiles: np.ndarray) -> float:
+    """How much the brightest bins of the transmission (view, bin) vary from view to view."""
+    brightest = np.argsort(-np.percentile(profiles, 10, axis=0))[: 1 + profiles.shape[1] // 8]
+    levels = profiles[:, brightest]
+    return float(np.median(np.abs(levels - np.median(levels, axis=0)), axis=0).mean())
+
+
+def air_off_by(profiles: np.ndarray, least: float) -> float | None:
+    """What air reads, if that is further than the factor 1 + `least` from 1 for much of a scan.
+
+    `profiles` is the transmission, as (view, bin along the rows).
+    """
+    count, bins = profiles.shape
+    if bins < 16 or not count:
+        return None
+    zone = max(bins // 12, 2)
+    logs = -np.log(np.maximum(profiles, 1e-9))
+    sides = np.stack([logs[:, :zone], logs[:, : -zone - 1 : -1]])  # (side, view, bin inward)
+    # No sample lets more through than air.
+    if (brightest := np.percentile(sides.mean(2).min(0), 25)) < -np.log1p(least):
+        return float(np.exp(-brightest))
+    air = sides.mean((0, 2))
+    level = np.percentile(air, 75)
+    if level < np.log1p(least):
+        return None
+    # Too dark. That is air only if it is level to both edges, as no sample wider than the view is.
+    uneven = np.sqrt(np.mean((sides - air[:, None]) ** 2))
+    mean = sides.mean((0, 1))
+    rise = mean[-(zone // 2) :].mean() - mean[: zone // 2].mean()
+    noise = np.std(np.diff(sides.mean(1), axis=1)) / np.sqrt(zone)
+    shadow = np.median(logs.max(1) - air)
+    is_level = abs(rise) < 0.001 * level + 2.5 * noise and noise < 0.01 * level
+    return float(np.exp(-level)) if is_level and uneven < min(0.015, shadow / 20) else None

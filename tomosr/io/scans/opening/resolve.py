@@ -4,6 +4,8 @@ import logging
 from dataclasses import replace
 from pathlib import Path
 
+import numpy as np
+
 from tomosr.io.scans.description import Keys, described, is_description
 from tomosr.io.scans.formats import read_recording
 from tomosr.io.scans.geometry import missing_keys
@@ -11,6 +13,7 @@ from tomosr.io.scans.recording import Recording
 from tomosr.io.scans.values import check_values, guess_values, open_references
 from tomosr.io.stacks.open import open_stack
 from tomosr.io.stacks.stack import Stack
+from tomosr.support.cache import digest
 from tomosr.support.errors import InputError
 
 log = logging.getLogger(__name__)
@@ -39,7 +42,7 @@ def _merged(base: Keys, amendments: Keys) -> Keys:
     displaced = set()
     if "flats" in amendments and base.get("white") != "auto":
         displaced |= {"white"}
-    if amendments.get("white", "auto") != "auto":
+    if isinstance(amendments.get("white"), float):
         displaced |= {"flats"}
     if amendments.get("values", "counts") != "counts":
         displaced |= {"white", "flats", "darks"}
@@ -82,10 +85,24 @@ def resolve_keys(
     for key in sorted(doubtful & assumed.keys()):
         log.warning("%s: assuming %s = %s. Give %s to set it.", name, key, assumed[key], key)
     keys |= open_references(keys, frames)
+    if (flip := keys.get("flip", "none")) != "none":
+        frames = _flipped(frames, flip)
+        keys |= {key: _flipped(v, flip) for key, v in keys.items() if isinstance(v, Stack)}
     if keys.get("axis") == "horizontal":
         frames = frames.transposed()
         keys |= {key: v.transposed() for key, v in keys.items() if isinstance(v, Stack)}
     return frames, keys, assumed
+
+
+def _flipped(stack: Stack, flip: str) -> Stack:
+    height = stack.shape[1]
+    down, across = (-1 if flip in (axis, "both") else 1 for axis in ("rows", "columns"))
+
+    def read(frames: np.ndarray, rows: slice) -> np.ndarray:
+        stored = rows if down > 0 else slice(height - rows.stop, height - rows.start)
+        return np.ascontiguousarray(stack.read(frames, stored)[:, ::down, ::across])
+
+    return replace(stack, read=read, fingerprint=digest(stack, "flipped", flip))
 
 
 def _trusted_keys(recording: Recording, given: Keys, name: str) -> Keys:
@@ -114,8 +131,10 @@ def _require(keys: Keys, circular: bool, frames: Stack, name: str) -> None:
             f"{name} has {count} views of {height} x {width} pixels, but does not state "
             f"{'; '.join(missing)}. Give each in a description, or as scan.KEY=VALUE."
         )
-    if "flats" in keys and keys.get("white", "auto") != "auto":
+    if "flats" in keys and not isinstance(keys.get("white", ""), str):
         raise InputError(f"{name} has both flats and white={keys['white']:g}. Keep one.")
+    if keys.get("white") == "flats" and "flats" not in keys:
+        raise InputError(f"{name} has white=flats, but no flats. Give flats.")
     unused = [key for key in ("flats", "darks", "white") if key in keys]
     if keys["values"] == "line_integrals" and unused:
         raise InputError(f"{name} has values=line_integrals, which need no {unused[0]}. Keep one.")

@@ -5,7 +5,7 @@ from dataclasses import replace
 from pathlib import Path
 
 from tomosr.geometry import Scan
-from tomosr.io.scans.draft import Draft
+from tomosr.io.scans.opening.draft import Draft
 from tomosr.io.scans.tables import read_angles, read_vectors
 from tomosr.prepare.calibration import WrongDirectionError, calibrated
 from tomosr.prepare.signs import fits_better, has_axis_at, is_level_with, turns_backward

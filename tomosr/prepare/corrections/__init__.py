@@ -1,0 +1,1 @@
+"""Corrections of line integrals that a description may ask for."""
