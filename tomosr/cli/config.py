@@ -97,7 +97,7 @@ def flatten(config: Mapping[Any, Any], prefix: str = "") -> Config:
 
 def what_matters(config: Config) -> Config:
     """The flat config without the keys that say only where or how a job runs."""
-    incidental = {"output", "output_scan", "overwrite", "resume", "memory", "device"}
+    incidental = {"output", "output_scan", "uncertainty", "overwrite", "resume", "memory", "device"}
     return {
         key: value.rpartition(".")[2] if key.endswith("_target_") else value  # classes may move
         for key, value in flatten(config).items()

@@ -85,12 +85,10 @@ class Job:
         swept = [*self.swept, *map(key_of, settings.sweeper.get("params") or {})]
         if "output" in config:
             name = _run_name(settings.job.num, settings.overrides.task, swept)
-            for key in ("output", "output_scan"):
+            for key in ("output", "output_scan", "uncertainty"):
                 _move_output(config, key, Path(settings.sweep.dir) / name)
             composed.output = escaped(config["output"])  # for the keys that refer to it
-            config |= {
-                key: value for key, value in resolved(composed).items() if key != "output_scan"
-            }
+            config |= {k: v for k, v in resolved(composed).items() if k in ("callbacks", "logger")}
         try:
             return function(config)
         except Diverged as error:

@@ -6,7 +6,7 @@ put all of those in folder names.
 
 import os
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.core.override_parser.types import Quote, QuotedString
@@ -59,7 +59,7 @@ def to_override(argument: str, sweeping: bool = False) -> str:
     if key.startswith(OPEN_GROUPS):
         prefix = "++"
     if PATH_KEYS.fullmatch(key):
-        several = sweeping and not key.startswith("output")
+        several = sweeping and not key.startswith(("output", "uncertainty"))
         value = ",".join(map(_path_value, _items(value) if several else [value]))
     else:
         value = _plain_value(value)
@@ -96,8 +96,8 @@ def _path_value(value: str) -> str:
     if ends == "[]":
         return f"[{','.join(_path_value(item) for item in _items(inside) if item)}]"
     if ends == "{}" and ":" in inside:
-        pairs = [[side.strip() for side in item.partition(":")] for item in _items(inside)]
-        return "{" + ",".join(f"{key}:{_plain_value(each)}" for key, _, each in pairs) + "}"
+        pairs = [[side.strip() for side in item.partition(":")] for item in _items(inside, _value)]
+        return "{" + ",".join(f"{key}:{_inline_value(each)}" for key, _, each in pairs) + "}"
     return quoted(os.path.expanduser(value) if value.startswith("~/") else value)  # noqa: PTH111
 
 
@@ -106,12 +106,20 @@ def _plain_value(value: str) -> str:
     return quoted(value) if names_a_file or not _parses(f"key={value}") else value
 
 
-def _items(text: str) -> list[str]:
+def _inline_value(value: str) -> str:
+    return quoted(value) if "," in value and os.path.lexists(value) else _plain_value(value)
+
+
+def _value(item: str) -> str:
+    return item.partition(":")[2].strip()
+
+
+def _items(text: str, path_in: Callable[[str], str] = str) -> list[str]:
     """Split at commas, except within brackets, quotes or the name of a file that exists."""
     pieces, items = text.split(","), []
     while pieces:
         joins = [",".join(pieces[:count]).strip() for count in range(1, len(pieces) + 1)]
-        existing = [i for i, join in enumerate(joins) if os.path.lexists(join)]
+        existing = [i for i, join in enumerate(joins) if os.path.lexists(path_in(join))]
         closed = [i for i, join in enumerate(joins) if _is_closed(join)]
         last = (existing[-1:] or closed or [0])[0]
         items.append(joins[last])

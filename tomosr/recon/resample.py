@@ -9,6 +9,7 @@ import numpy as np
 from scipy.ndimage import map_coordinates
 
 from tomosr.geometry import Grid, Volume
+from tomosr.geometry.volume import Bands
 
 SUPPORT = 8  # voxels, beyond which the cubic spline's weights are below 1e-4
 TOLERANCE = 1e-3  # voxels by which grids that count as aligned may differ
@@ -39,13 +40,15 @@ def resample(array: np.ndarray, source: Grid, target: Grid) -> np.ndarray:
 
 def resampled(volume: Volume, grid: Grid) -> Volume:
     """`resample`, for a volume that need not fit in memory. Beyond the volume it is 0."""
-    own = volume.grid
+    own, source = volume.grid, volume.bands
 
-    def read(start: int, stop: int) -> np.ndarray:
-        wanted = grid.slab(start, stop)
-        ends = [each[0] for each in covering(own, wanted)]
-        first, last = np.clip(ends, (0, 1), (own.shape[0] - 1, own.shape[0])).tolist()
-        array = resample(volume.read(first, last), own.slab(first, last), wanted)
+    def read(start: int, stop: int, top: int, bottom: int) -> np.ndarray:
+        wanted = grid.box((start, top, 0), (stop, bottom, grid.shape[2]))
+        low, high = covering(own, wanted)
+        z, y, _ = np.clip(low, 0, np.subtract(own.shape, 1)).tolist()
+        end_z, end_y, _ = np.clip(high, 1, own.shape).tolist()
+        box = own.box((z, y, 0), (end_z, end_y, own.shape[2]))
+        array = resample(source.read(z, end_z, y, end_y), box, wanted)
         for axis in range(3):
             beyond = np.abs(wanted.coordinates(axis) - own.center[axis]) > own.size[axis] / 2
             if beyond.any():
@@ -54,7 +57,14 @@ def resampled(volume: Volume, grid: Grid) -> Volume:
 
     as_thick = round(volume.slab * own.voxel_size[0] / grid.voxel_size[0])
     as_large = volume.slab * math.prod(own.shape[1:]) // math.prod(grid.shape[1:])
-    return replace(volume, grid=grid, read=read, slab=max(min(as_thick, as_large), 1))
+    slab = max(min(as_thick, as_large), 1)
+    if source.rows >= own.shape[1]:
+        bands = Bands(read, grid.shape, slab, grid.shape[1])
+    else:  # each band needs no more of the source than one of its own, and is no larger
+        shrink = np.minimum(np.divide(own.voxel_size, grid.voxel_size), 1)[:2]
+        sizes = np.maximum(np.round(shrink * (source.slab, source.rows)), 1).astype(int)
+        bands = Bands(read, grid.shape, *sizes.tolist())
+    return replace(volume, grid=grid, read=bands, slab=slab)
 
 
 def keys_cubic(distance: Any) -> Any:
