@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import torch
 from pytorch_lightning import LightningDataModule
+from pytorch_lightning.callbacks import Timer
 from torch.utils.data import DataLoader, Dataset, DistributedSampler
 
 from tomosr.geometry import Scan, Volume
@@ -22,6 +23,8 @@ from tomosr.training.info import DataInfo
 Sample = Mapping[str, np.ndarray]
 Batch = dict[str, torch.Tensor]
 ScanSource = Scan | str | Path | Mapping[str, Any]
+
+STEPS_A_SECOND = 50  # typical of a CPU; a fixed figure, so that what is prepared repeats
 
 
 class BaseDataModule(LightningDataModule):
@@ -53,6 +56,7 @@ class BaseDataModule(LightningDataModule):
     """
 
     info: DataInfo
+    planned_steps: float | None = None
 
     def __init__(
         self,
@@ -93,10 +97,24 @@ class BaseDataModule(LightningDataModule):
         """The scans or volumes that `Trainer.predict` improves."""
         raise NotImplementedError
 
+    def pictures(self) -> dict[str, Any]:
+        """Matplotlib figures of the prepared data, by file name, for the run's folder."""
+        return {}
+
+    def plan(self, steps: float | None, seconds: float | None) -> None:
+        """Learn how long training may be, as some data is prepared only as far as it is used."""
+        limits = [steps, seconds and seconds * STEPS_A_SECOND]
+        self.planned_steps = self.planned_steps or min(filter(None, limits), default=None)
+
     def train_batch(self, rng: np.random.Generator, rank: int = 0, world_size: int = 1) -> Batch:
         return _collate([self.train_sample(rng) for _ in range(self.batch_size)])
 
     def setup(self, stage: str | None = None) -> None:
+        if stage == "fit" and self.trainer:
+            timers = [each for each in self.trainer.callbacks if isinstance(each, Timer)]  # type: ignore[attr-defined]
+            self.plan(
+                max(self.trainer.max_steps, 0), timers[0].time_remaining() if timers else None
+            )
         if stage != "predict" and not hasattr(self, "info"):
             self.info = replace(self.prepare(), recon=self.recon.settings())
 
@@ -123,6 +141,12 @@ class BaseDataModule(LightningDataModule):
     def predict_dataloader(self) -> DataLoader:
         inputs = self.predict_inputs()
         return _loader(inputs, lambda: self._share(len(inputs)))
+
+    def transfer_batch_to_device(self, batch: Any, device: Any, dataloader_idx: int) -> Any:
+        """Scans and test cases stay where they are; only their tiles go to the device."""
+        is_samples = isinstance(batch, dict | list | tuple)
+        move = super().transfer_batch_to_device
+        return move(batch, device, dataloader_idx) if is_samples else batch
 
     def __getstate__(self) -> dict[str, Any]:
         """Open scans and Trainers do not pickle; another process opens the scans again."""

@@ -254,12 +254,6 @@ class BaseModule(LightningModule):
         require(needed, None, f"The result for {batch.name}", cure)
         return self.predict(batch)
 
-    def transfer_batch_to_device(self, batch: Any, device: Any, dataloader_idx: int) -> Any:
-        """Scans and test cases stay where they are; only their tiles go to the device."""
-        is_samples = isinstance(batch, dict | list | tuple | Tensor)
-        move = super().transfer_batch_to_device
-        return move(batch, device, dataloader_idx) if is_samples else batch
-
     # Checkpoints, whether written by `tomosr train` or by a user's own Trainer
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:

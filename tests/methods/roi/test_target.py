@@ -1,4 +1,5 @@
 from dataclasses import replace
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -7,7 +8,8 @@ from tests.foam_scans import FOAM, VOXEL, geometry, misplaced_scan, overview
 from tomosr.geometry import Grid, Scan, Volume
 from tomosr.io.scans.read import read_scan
 from tomosr.methods.roi.overview import Overview
-from tomosr.methods.roi.target import reconstruct_zoom, zoom_factors
+from tomosr.methods.roi.zoom.pair import ZoomPair
+from tomosr.methods.roi.zoom.placed import PlacedZoom, zoom_factors
 from tomosr.recon.fdk import FDKReconstruction
 from tomosr.recon.resample import repeated, resample
 from tomosr.simulate.scanner import photon_noise
@@ -17,18 +19,23 @@ FDK = FDKReconstruction()
 ZOOM = geometry(3, 56, 84)
 
 
+def prepared(whole, zoom, factors, register=True):
+    placed = PlacedZoom.find(whole, zoom, register)
+    pair = ZoomPair.prepare(placed, np.array(placed.region), factors, register, False)
+    return SimpleNamespace(pair=pair, report=placed.report | {"offset": pair.offset})
+
+
 def reconstructed(whole, zoom, register=True):
     """The result, and its squared error against the true foam as a share of cubic upsampling's."""
     whole = Overview(whole, FDK)
     factors = zoom_factors(whole.grid, [zoom], None)
-    zoomed = reconstruct_zoom(whole, zoom, factors, register)
-    region = zoomed.region
-    grid = whole.grid.box(region.start, region.stop).subdivided(factors)
+    zoomed = prepared(whole, zoom, factors, register)
+    grid = zoomed.pair.fine_grid(zoomed.pair.whole)
     thin = Grid(grid.shape, (1e-6, *grid.voxel_size[1:]), grid.center)
     truth = FOAM.truth(thin if whole.grid.shape[0] == 1 else grid).load()
     cubic = resample(whole.window((0, 0, 0), whole.grid.shape).load(), whole.grid, grid)
-    mask = repeated(region.mask[None], (1, *factors[1:]))[0]
-    errors = [((each - truth)[:, mask] ** 2).mean() for each in (zoomed.fine, cubic)]
+    mask = repeated(zoomed.pair.trusted, factors)
+    errors = [((each - truth)[mask] ** 2).mean() for each in (zoomed.pair.fine, cubic)]
     return zoomed, errors[0] / errors[1]
 
 
@@ -112,7 +119,7 @@ def test_a_zoom_of_another_sample_is_refused(beam, n_rows, zoom_rows):
 )
 def test_a_useless_zoom_is_refused(zoom, message):
     with pytest.raises(InputError, match=message):
-        reconstructed(overview(), Scan(zoom, np.zeros(zoom.shape, np.float32)))
+        reconstructed(overview(), Scan(zoom, np.zeros(zoom.shape, np.float32)), register=False)
 
 
 def test_a_fan_beam_is_not_magnified_along_z():
@@ -129,7 +136,7 @@ def test_real_discs_are_told_apart_but_a_featureless_noisy_crop_is_left_alone(re
         return read_scan(f"{file}:sinogram", **keys).loaded()
 
     def report(whole, zoom):
-        return reconstruct_zoom(Overview(whole.binned(4).loaded(), FDK), zoom, (1, 4, 4)).report
+        return prepared(Overview(whole.binned(4).loaded(), FDK), zoom, (1, 4, 4)).report
 
     with pytest.raises(InputError, match="does not match"):
         report(disc("ta"), disc("tb").select(columns=slice(140, 420)))

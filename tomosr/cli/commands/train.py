@@ -14,8 +14,9 @@ from tomosr.cli.fine_tuning import inherit_settings
 from tomosr.cli.fit import assemble, fit_and_test
 from tomosr.cli.outputs import table
 from tomosr.cli.ranks import find_process_group, run_on_ranks
-from tomosr.cli.trainer import check_trainer, users_own
+from tomosr.cli.trainer import _duration, check_trainer, users_own
 from tomosr.support.errors import InputError
+from tomosr.support.files import replacing
 from tomosr.training.checkpoint import read_checkpoint
 
 log = logging.getLogger(__name__)
@@ -31,7 +32,12 @@ def train(config: Config) -> float | None:
         log.info("%s is already finished.", folder)
     else:
         log.info("Preparing the training data.")
+        limit = _duration(config["trainer"]["max_time"])
+        data.plan(config["trainer"]["max_steps"], limit and limit.total_seconds())
         data.setup()
+        for name, figure in data.pictures().items() if group.is_global_zero else ():
+            with replacing(folder / name) as temporary:
+                figure.savefig(temporary, dpi=110)
         try:
             if group.world_size == 1 and devices > 1:
                 run_on_ranks("tomosr.cli.fit", config, devices)
@@ -116,6 +122,13 @@ def _print_summary(folder: Path, metrics: dict[str, Any]) -> None:
         print(f"Allowing for the reference's own noise, it is about {ratio:.2g} of {baseline}'s.")
         to_best = metrics.get("mse_ratio_best_denoised") or 0.0
     print()
+    if "pores" in metrics:
+        names = {"surface": "surface (1/mm)", "smoothing": "smoothed by (voxels)"}
+        rows = [
+            {"": name} | {names.get(k, k): v for k, v in each.items()}
+            for name, each in metrics["pores"].items()
+        ]
+        print(f"{table(rows)}\n")
     print(f"Model:       {folder / 'model.ckpt'}")
     print(f"Picture:     {folder / 'comparison.png'}")
     print(f"TensorBoard: {_tensorboard()} --logdir {shlex.quote(str(folder))}", flush=True)

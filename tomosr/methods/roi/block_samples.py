@@ -6,13 +6,14 @@ from functools import cached_property
 import numpy as np
 
 from tomosr.methods.roi.info import ROIInfo
-from tomosr.methods.roi.pair import CONTEXT, Box, ZoomPair, between, ends
 from tomosr.methods.roi.sharpen import with_sharpened
+from tomosr.methods.roi.zoom.pair import CONTEXT, Box, ZoomPair, between, ends
 from tomosr.training.datamodule import Sample
 from tomosr.training.slices.slab_pairs import random_start, reoriented
 
 SIDE, FLAT_SIDE = 16, 32  # of a training block, in coarse voxels
 MIN_CUBE = 8
+TRIES, MIN_WEIGHT = 8, 0.3  # to find a block with at least this share of targets
 UPRIGHT = 2 / 3  # of the samples: a scan's blur and noise differ a little along z
 MAX_GAIN, MAX_OFFSET = 1.5, 0.8  # of the grey levels; the offset in standard deviations
 
@@ -51,10 +52,12 @@ class ZoomBlocks:
         pair, (low, high) = self.pairs[which], self.spans[which]
         phase = int(rng.integers(len(pair.phases)))
         aside = np.sign(pair.phases[phase])
-        sizes = zip(high - low - aside, self.shape, strict=True)
-        start = low + [random_start(rng, size, side) for size, side in sizes]
-        box = between(start, start + self.shape)
-        weight = self.training[which][box].copy()
+        sizes = list(zip(high - low - aside, self.shape, strict=True))
+        for _ in range(TRIES):
+            start = low + [random_start(rng, size, side) for size, side in sizes]
+            box = between(start, start + self.shape)
+            if (weight := self.training[which][box].copy()).mean() > MIN_WEIGHT:
+                break
         for step in np.ndindex(*(aside + 1)):  # a moved voxel straddles its neighbours
             weight &= self.training[which][between(*(ends(box) + step))]
         # The rest of the sample may be denser or lighter than anything that the zoom shows.
@@ -70,10 +73,11 @@ class ZoomBlocks:
             sample = {key: array.swapaxes(-3, axis) for key, array in sample.items()}
         return reoriented(sample, rng)
 
-    def held_out(self, which: int, box: Box) -> list[Sample]:
-        pair = self.pairs[which]
+    def held_out(self, pair: ZoomPair, box: Box, clusters: np.ndarray) -> list[Sample]:
+        around = pair.coarse_in(box, self.margin + np.array(self.taps.shape) // 2)
         target, baseline = pair.fine_in(box)[None], pair.cubic(box)[None]
-        return [{"input": self._input(which, box, 0), "target": target, "baseline": baseline}]
+        inputs = with_sharpened(around, self.taps)
+        return [{"input": inputs, "target": target, "baseline": baseline, "cluster": clusters}]
 
     def _input(self, which: int, box: Box, phase: int) -> np.ndarray:
         channels = self._channels[which][phase]

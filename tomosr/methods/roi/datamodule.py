@@ -1,42 +1,43 @@
 """`experiment=roi`: training data from an overview and its zooms."""
 
 import logging
-from dataclasses import dataclass, replace
-from functools import cached_property
+import math
+from collections.abc import Sequence
+from dataclasses import asdict, replace
+from functools import cache, cached_property
 from typing import Any
 
 import numpy as np
 
+from tomosr.geometry import Scan, Volume
+from tomosr.io.volumes.read import read_with_stage
 from tomosr.methods.roi import sharpen
 from tomosr.methods.roi.block_samples import ZoomBlocks
 from tomosr.methods.roi.info import ROIInfo
 from tomosr.methods.roi.overview import Overview, Source
-from tomosr.methods.roi.pair import Box, ZoomPair, ends, middle_of
-from tomosr.methods.roi.region import find_region
 from tomosr.methods.roi.slab_samples import ZoomSlabs, at_cell_centers
-from tomosr.methods.roi.target import usable_part, zoom_factors
-from tomosr.recon.base import Reconstruction
+from tomosr.methods.roi.trust.baselines import tuned_baselines
+from tomosr.methods.roi.trust.codebook import REACH, Codebook
+from tomosr.methods.roi.trust.scores import ZoomTest
+from tomosr.methods.roi.trust.survey import survey
+from tomosr.methods.roi.zoom.blocks import choose_blocks
+from tomosr.methods.roi.zoom.pair import Box, ZoomPair, ends, middle_of
+from tomosr.methods.roi.zoom.picture import Found, figure_of
+from tomosr.methods.roi.zoom.placed import PlacedZoom, zoom_factors
 from tomosr.simulate.base import Phantom, Simulation
 from tomosr.simulate.phantoms.foam import Foam
+from tomosr.simulate.phantoms.rock import Rock
 from tomosr.support.errors import InputError, check_choice, check_whole
-from tomosr.training.datamodule import BaseDataModule, Sample, as_list, open_source
+from tomosr.support.memory import Memory, budget
+from tomosr.support.progress import stage
+from tomosr.training.datamodule import STEPS_A_SECOND, BaseDataModule, Sample, as_list, open_source
 from tomosr.training.slices.slab_pairs import check_slab, grey_scaling
 
 log = logging.getLogger(__name__)
 
+VOXELS_A_STEP, MAX_PLANNED_STEPS = 3500, 150_000  # fine voxels to prepare for each step
 METHODS = ("auto", "subpixel", "a", "b")
 MAX_VALIDATED, MAX_TESTED = (8, 48, 48), (16, 64, 64)  # coarse voxels; 2D may be 4 times as wide
-
-
-@dataclass(frozen=True)
-class ZoomTest:
-    """The box that a trained model is scored on. `truth` is known only for a simulation."""
-
-    pair: ZoomPair
-    box: Box
-    recon: Reconstruction
-    registration: list[dict[str, Any]]
-    truth: np.ndarray | None = None
 
 
 class SlabDataModule(BaseDataModule):
@@ -53,6 +54,8 @@ class SlabDataModule(BaseDataModule):
         slab: Slices that a 2D network sees, an odd number; 9 for method A and 1 for B.
         factor: Fine voxels to an overview voxel's side; by default the ratio, rounded.
         register: Find each zoom's true place and grey levels; False trusts its description.
+        voxels: About how many fine voxels of large zooms to prepare; `auto` follows the length
+            of training.
         steps_per_epoch: Steps between validations.
         phantom: What is simulated without an overview; the foam by default.
         **shared: The arguments of `BaseDataModule`.
@@ -76,6 +79,7 @@ class SlabDataModule(BaseDataModule):
         factor: int | None = None,
         register: bool = True,
         *,
+        voxels: int | str = "auto",
         steps_per_epoch: int = 200,
         phantom: Phantom | None = None,
         **shared: Any,
@@ -83,7 +87,7 @@ class SlabDataModule(BaseDataModule):
         super().__init__(steps_per_epoch=steps_per_epoch, phantom=phantom or Foam(), **shared)
         self.overview, self.zooms = overview, as_list(zooms)
         self.method, self.slab = str(method).lower(), slab
-        self.factor, self.register = factor, register
+        self.factor, self.register, self.voxels = factor, register, voxels
         self._check_keys()
         self.set_sampling(self.implied_method or "subpixel")
 
@@ -102,32 +106,46 @@ class SlabDataModule(BaseDataModule):
             self.info = replace(self.info, **self._method_fields())
 
     def prepare(self) -> ROIInfo:
-        overview, zooms, simulation = self._sources()
+        with stage("Preparing the training data"):
+            return self._prepare()
+
+    def _prepare(self) -> ROIInfo:
+        overview, zooms, rises, simulation = self._sources()
         factors = zoom_factors(overview.grid, zooms, self.factor)
-        for zoom in zooms:  # refuses a misplaced one before any is reconstructed
-            find_region(usable_part(zoom, overview), overview)
-        self.pairs = [ZoomPair.prepare(overview, zoom, factors, self.register) for zoom in zooms]
-        reports = [pair.report for pair in self.pairs if pair.report]
+        # Every zoom is found, or refused, before any is reconstructed.
+        placed = [
+            PlacedZoom.find(overview, zoom, self.register, rise)
+            for zoom, rise in zip(zooms, rises, strict=True)
+        ]
+        steps = min(self.planned_steps or STEPS_A_SECOND * 180, MAX_PLANNED_STEPS)
+        voxels = steps * VOXELS_A_STEP if isinstance(self.voxels, str) else self.voxels
+        voxels = min(voxels, budget(self.recon.memory) / 16) / len(zooms)
+        pairs = [self._pairs_of(each, factors, voxels) for each in placed]
+        self.pairs = [pair for each in pairs for pair in each]
+        reports = [
+            each.report | {"offset": own[0].offset, "warp": max(pair.warp for pair in own)}
+            for each, own in zip(placed, pairs, strict=True)
+        ] * self.register
         for zoom, report in zip(zooms, reports, strict=False):
             _log_registration(zoom.name, report)
+        self.found = [Found.of(each, own[-1]) for each, own in zip(placed, pairs, strict=True)]
         self.tested: tuple[ZoomPair, Box, np.ndarray | None]
         if simulation:
-            pair = ZoomPair.prepare(overview, simulation.scans["test_zoom"], factors, False)
+            other = PlacedZoom.find(overview, simulation.scans["test_zoom"], False)
+            pair = ZoomPair.prepare(
+                other, choose_blocks(other, factors, 0)[0], factors, False, False
+            )
             box = _limited(pair.inner(pair.whole), MAX_TESTED)
             assert isinstance(self.phantom, Foam)
             self.tested = pair, box, self.phantom.truth(pair.fine_grid(box)).load()
-        self._split(hold_out_test=not simulation)
-        for zoom, mask in zip(zooms, self.training, strict=True):
-            if min(mask.any(axes).sum() for axes in ((0, 1), (0, 2))) < 2:
-                raise InputError(
-                    f"{zoom.name} shows only what is held out from another zoom. "
-                    "Put it first in data.zooms, or leave it out."
-                )
+        self._split(pairs, [zoom.name for zoom in zooms], hold_out_test=not simulation)
+        with stage("Looking over the overview"):
+            grey_range = survey(overview).grey_range
         return ROIInfo(
             factors=list(factors),
             voxel=list(overview.grid.voxel_size),
             flat=overview.grid.shape[0] == 1,
-            grey_range=overview.grey_range(),
+            grey_range=grey_range,
             registration=reports,
             **self._grey_fields(),
             **self._method_fields(),
@@ -137,16 +155,29 @@ class SlabDataModule(BaseDataModule):
         return self._samples.draw(rng)
 
     def val_samples(self) -> list[Sample]:
-        return [each for part in self.validation for each in self._samples.held_out(*part)]
+        """Each with the `cluster` of its coarse voxels, to calibrate the expected error."""
+        fields: Any = (self._model and self._model.codebook) or self.info.codebook
+        codebook, samples = Codebook(**fields), []
+        for which, box in self.validation:
+            pair = self.pairs[which]
+            samples += self._samples.held_out(
+                pair, box, codebook.nearest(pair.coarse_in(box, REACH))[0]
+            )
+        return samples
 
     def test_case(self) -> ZoomTest:
-        pair, box, truth = self.tested
-        return ZoomTest(pair, box, self.recon, self.info.registration, truth)
+        which, box = self.validation[0]
+        with stage("Tuning the baselines"):
+            classical = tuned_baselines(*self._training_part(), (self.pairs[which], box))
+        return ZoomTest(*self.tested, classical, self.recon, self.info.registration)
 
     def predict_inputs(self) -> list[Source]:
         if self.overview is not None:
             return [open_source(self.overview)]
         return [self._sources()[0].source]
+
+    def pictures(self) -> dict[str, Any]:
+        return {"zoom.png": figure_of(self.found)}
 
     def _check_keys(self) -> None:
         check_choice("data.method", self.method, METHODS)
@@ -165,48 +196,81 @@ class SlabDataModule(BaseDataModule):
             raise InputError(
                 "Give both data.overview=SCAN and data.zooms=[SCAN,...], or neither, to simulate."
             )
-        if self.overview is None and not isinstance(self.phantom, Foam):
-            raise InputError("experiment=roi simulates only phantom=foam, which has a zoomed scan.")
+        if self.overview is None and not isinstance(self.phantom, Foam | Rock):
+            raise InputError("experiment=roi needs a zoomed scan: phantom=foam or phantom=rock.")
+        if self.voxels != "auto":
+            check_whole("data.voxels", self.voxels)
 
-    def _sources(self) -> tuple[Overview, list[Source], Simulation | None]:
-        if self.overview is not None:
-            return (
-                Overview(open_source(self.overview), self.recon),
-                list(map(open_source, self.zooms)),
-                None,
-            )
-        assert self.phantom is not None
-        simulation = self.phantom.simulate()
-        scans = simulation.scans
-        return Overview(scans["overview"], self.recon), [scans["zoom"]], simulation
+    def _sources(self) -> tuple[Overview, list[Source], list[float | None], Simulation | None]:
+        """With how far the stage rose for each zoom, and the simulation that has a test zoom."""
+        simulation, given = None, [self.overview, *self.zooms]
+        if isinstance(self.phantom, Rock) and self.overview is None:
+            given = [self.phantom.scan(name) for name in ("overview", "zoom")]
+        elif self.phantom and self.overview is None:
+            simulation = self.phantom.simulate()
+            given = [simulation.scans[name] for name in ("overview", "zoom")]
+        (whole, level), *zooms = (
+            _opened(each, self.recon.memory, index > 0) for index, each in enumerate(given)
+        )
+        rises = [None if None in (level, own) else own - level for _, own in zooms]
+        return Overview(whole, self.recon), [zoom for zoom, _ in zooms], rises, simulation
 
-    def _split(self, hold_out_test: bool) -> None:
-        """One end of each region validates, and the first's other end tests; zooms may overlap."""
+    def _pairs_of(
+        self, placed: PlacedZoom, factors: Sequence[int], voxels: float
+    ) -> list[ZoomPair]:
+        boxes, pairs = choose_blocks(placed, factors, voxels), []
+        for index, box in enumerate(boxes, 1):
+            with stage(f"Preparing {placed.zoom.name}, block {index} of {len(boxes)}"):
+                pairs.append(ZoomPair.prepare(placed, box, factors, self.register, len(boxes) == 1))
+        return pairs
+
+    def _split(self, zooms: list[list[ZoomPair]], names: list[str], hold_out_test: bool) -> None:
+        """Each zoom gives an end or a block to validation, and the first another to the test."""
         self.training = [pair.trusted.copy() for pair in self.pairs]
         self.validation: list[tuple[int, Box]] = []
-        for which, pair in enumerate(self.pairs):
-            low, high = pair.ends_to_hold_out()
-            if hold_out_test and which == 0:
-                self.tested = pair, _limited(pair.inner(high), MAX_TESTED), None
-                self._withhold(pair, high)
-            box = _limited(pair.inner(low), MAX_VALIDATED)
-            if self.training[which][box].all():
+        firsts = np.cumsum([0, *map(len, zooms)]).tolist()
+        for first, pairs in zip(firsts, zooms, strict=False):
+            which = first + (len(pairs) > 1)
+            low, high = (
+                pairs[0].ends_to_hold_out() if len(pairs) == 1 else (pairs[1].whole, pairs[0].whole)
+            )
+            if hold_out_test and first == 0:
+                self.tested = pairs[0], _limited(pairs[0].inner(high), MAX_TESTED), None
+                self._withhold(pairs[0], high)
+            box = _limited(self.pairs[which].inner(low), MAX_VALIDATED)
+            if self.training[which][box].all():  # zooms may overlap
                 self.validation.append((which, box))
-                self._withhold(pair, low)
+                self._withhold(self.pairs[which], low)
+        self.trained_on = [
+            i
+            for i, mask in enumerate(self.training)
+            if min(mask.any(axes).sum() for axes in ((0, 1), (0, 2))) > 1
+        ]
+        for name, first, stop in zip(names, firsts, firsts[1:], strict=False):
+            if not any(first <= index < stop for index in self.trained_on):
+                raise InputError(
+                    f"{name} shows only what is held out from another zoom. "
+                    "Put it first in data.zooms, or leave it out."
+                )
+
+    def _training_part(self) -> tuple[list[ZoomPair], list[np.ndarray]]:
+        return [self.pairs[i] for i in self.trained_on], [self.training[i] for i in self.trained_on]
 
     def _withhold(self, owner: ZoomPair, box: Box) -> None:
         for pair, mask in zip(self.pairs, self.training, strict=True):
             mask[pair.overlap(owner, box)] = False
 
     def _grey_fields(self) -> dict[str, Any]:
-        """The fixed scaling and the sharpening filter, from the training voxels alone."""
-        pairs, masks = self.pairs, self.training
+        """The scaling, the sharpening filter and the codebook, from training voxels alone."""
+        pairs, masks = self._training_part()
         centers = [at_cell_centers(pair.fine, pair.factors) for pair in pairs]
         inputs = [pair.coarse_in(pair.whole)[mask] for pair, mask in zip(pairs, masks, strict=True)]
         targets = [each[mask] for each, mask in zip(centers, masks, strict=True)]
         scaling = grey_scaling(inputs, targets)
         around = [pair.coarse_in(pair.whole, sharpen.REACH) for pair in pairs]
-        return scaling | {"sharpening": sharpen.fit_sharpening(around, centers, masks).tolist()}
+        taps = sharpen.fit_sharpening(around, centers, masks).tolist()
+        codebook = Codebook.of([pair.coarse_in(pair.whole, REACH) for pair in pairs], masks)
+        return scaling | {"sharpening": taps, "codebook": asdict(codebook)}
 
     def _method_fields(self) -> dict[str, Any]:
         usual = 9 if self._method == "a" and self.pairs[0].context[0] > 0 else 1
@@ -216,8 +280,31 @@ class SlabDataModule(BaseDataModule):
     @cached_property
     def _samples(self) -> ZoomBlocks | ZoomSlabs:
         if self._method == "subpixel":
-            return ZoomBlocks(self.pairs, self.training, self._model or self.info, self._reach)
-        return ZoomSlabs(self.pairs, self.training, self._method, self.info.slab)
+            return ZoomBlocks(*self._training_part(), self._model or self.info, self._reach)
+        return ZoomSlabs(*self._training_part(), self._method, self.info.slab)
+
+
+def _opened(source: Any, memory: Memory, is_zoom: bool) -> tuple[Source, Any]:
+    """With the stage's height, if a header gives it. A small scan is read only once."""
+    height = None
+    if not isinstance(source, Scan | Volume):
+        source, place = read_with_stage(source, keep_nan=is_zoom)
+        height = place and place[0]
+    if isinstance(source, Scan) and 4 * math.prod(source.geometry.shape) < min(
+        budget(memory) / 16, 3e8
+    ):
+        source = _read_once(source)
+    return source, height
+
+
+def _read_once(scan: Scan) -> Scan:
+    """The same scan to the cache, so that a run that finds its results there reads nothing."""
+    if isinstance(scan.projections, np.ndarray):
+        return scan
+    loaded = cache(lambda: scan.projections[:])
+    return replace(
+        scan, projections=replace(scan.projections, read=lambda views, rows: loaded()[views, rows])
+    )
 
 
 def _limited(box: Box, most: tuple[int, int, int]) -> Box:
@@ -228,7 +315,8 @@ def _limited(box: Box, most: tuple[int, int, int]) -> Box:
 def _log_registration(name: str, report: dict[str, Any]) -> None:
     shift, turn = (np.round(report[key], 2).tolist() for key in ("shift_voxels", "rotation"))
     log.info(
-        "Registered %s: shift %s overview voxels and rotation %s degrees (z, y, x), scale %.4f, "
+        "Registered %s: %sshift %s overview voxels and rotation %s degrees (z, y, x), scale %.4f, "
         "gain %.4g, offset %.3g; correlation %.3f.",
-        *(name, shift, turn, *(report[key] for key in ("scale", "gain", "offset", "correlation"))),
+        *(name, "upside down, " * report["upside_down"], shift, turn),
+        *(report[key] for key in ("scale", "gain", "offset", "correlation")),
     )

@@ -18,3 +18,4 @@ class ROIInfo(SlabInfo):
     grey_range: list[float]  # its lowest and highest usual values
     sharpening: list[Any]  # the taps (z, y, x) of the least-squares filter
     registration: list[dict[str, Any]]  # what was found for each zoom
+    codebook: dict[str, Any] | None = None  # the fields of a `Codebook`; the first release had none

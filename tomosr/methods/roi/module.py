@@ -1,33 +1,37 @@
 """`experiment=roi`: learn from the zoomed regions how to sharpen the whole overview."""
 
-import logging
+import math
 from copy import deepcopy
-from dataclasses import replace
+from dataclasses import asdict, replace
 from typing import Any
 
 import numpy as np
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
-from tomosr.geometry import Grid, Volume
-from tomosr.methods.roi.datamodule import SlabDataModule, ZoomTest
+from tomosr.geometry import Grid, Scan, Volume
+from tomosr.methods.roi.air import Air, find_air
+from tomosr.methods.roi.datamodule import SlabDataModule
 from tomosr.methods.roi.info import ROIInfo
 from tomosr.methods.roi.overview import Overview, Source, native_grid
-from tomosr.methods.roi.pair import MAX_REACH
+from tomosr.methods.roi.soap import SOAP
 from tomosr.methods.roi.tiles import in_tiles, margin_for
-from tomosr.metrics.resolution import resolution
+from tomosr.methods.roi.trust.checks import warn_if_unlike_training
+from tomosr.methods.roi.trust.codebook import REACH, Codebook
+from tomosr.methods.roi.trust.scores import ZoomTest
+from tomosr.methods.roi.zoom.pair import MAX_REACH
 from tomosr.networks.base import trait
 from tomosr.networks.subpixel import SubPixel, trimmed
 from tomosr.recon.base import Reconstruction
 from tomosr.recon.resample import covering, repeated_volume, resampled
 from tomosr.support.errors import InputError
+from tomosr.support.memory import budget
 from tomosr.training.comparison import Comparison
 from tomosr.training.datamodule import Batch
 from tomosr.training.slices.module import SlabModule
 
-log = logging.getLogger(__name__)
-
-SUBPIXEL_LR = 3e-3
+SUBPIXEL_LR = 5e-3
 AVERAGED_STEPS = 100
 
 
@@ -36,7 +40,7 @@ class ROIModule(SlabModule):
 
     Args:
         network: `subpixel`, `msd`, `unet` or your own 2D network; `auto` follows the DataModule.
-        lr: Adam's highest learning rate.
+        lr: The highest learning rate.
         precision: `auto`, `float32` or `bfloat16`.
         **network_options: The network's own arguments, such as `width` and `depth`.
 
@@ -58,6 +62,7 @@ class ROIModule(SlabModule):
     datamodule_type, info_type = SlabDataModule, ROIInfo
     takes_volumes = True
     residual = True
+    skip_air = False  # set by `predict skip=air`
     info: ROIInfo
 
     def auto_settings(self, data: Any) -> dict[str, Any]:
@@ -91,6 +96,10 @@ class ROIModule(SlabModule):
     def is_subpixel(self) -> bool:
         return self.info.method == "subpixel"
 
+    @property
+    def can_skip_air(self) -> bool:
+        return self.is_subpixel
+
     def build_network(self) -> None:
         if not self.is_subpixel:
             return super().build_network()
@@ -114,7 +123,7 @@ class ROIModule(SlabModule):
     def make_optimizer(self) -> torch.optim.Optimizer:
         if not self.is_subpixel:
             return super().make_optimizer()
-        return torch.optim.Adam(self.network.parameters(), self.lr or SUBPIXEL_LR, (0.9, 0.99))
+        return SOAP(self.network.parameters(), self.lr or SUBPIXEL_LR)
 
     @torch.no_grad()
     def on_train_batch_end(self, *_: Any) -> None:
@@ -137,6 +146,35 @@ class ROIModule(SlabModule):
         if isinstance(self.network, SubPixel):  # picture only the overview's voxels in question
             batch = batch | {"input": trimmed(batch["input"][:, 1:], self.network.margin)}
         super().update_scores(prediction, batch, batch_idx)
+        if "cluster" in batch and self.info.codebook:
+            z, y, x = (clusters := batch["cluster"][0]).shape
+            error = (prediction - batch["target"]).float().reshape(1, -1, *prediction.shape[-2:])
+            squares, means = (F.adaptive_avg_pool3d(e, (z, y, x)) for e in (error**2, error))
+            values = torch.cat([torch.ones_like(means), squares, means**2]).flatten(1)
+            self.error_sums.index_add_(1, clusters.flatten(), values)
+
+    def on_validation_epoch_start(self) -> None:
+        count = len(self.info.codebook["radii"]) if self.info.codebook else 0
+        self.error_sums = torch.zeros(3, count, device=self.device)
+
+    def on_validation_epoch_end(self) -> None:
+        """The expected errors are saved with the weights that made them."""
+        super().on_validation_epoch_end()
+        sums = self.trainer.strategy.reduce(self.error_sums, reduce_op="sum").cpu().numpy()
+        if self.info.codebook and sums.any() and np.isfinite(sums).all():
+            calibrated = Codebook(**self.info.codebook).calibrated(sums.astype(float))
+            self.info = replace(self.info, codebook=asdict(calibrated))
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        super().on_load_checkpoint(checkpoint)
+        data = self._trainer and self.trainer.datamodule  # type: ignore[attr-defined]
+        if data and "training" in checkpoint and not self.info.codebook:
+            # The first release held out other voxels, so its best loss says nothing now.
+            checkpoint["training"] |= {"val_loss": math.inf, "validations_since_best": 0}
+            self.info = replace(
+                self.info, codebook=data.info.codebook, grey_range=data.info.grey_range
+            )
+            self.attach(data)
 
     def default_grid(self, source: Source) -> Grid:
         grid = native_grid(source)
@@ -146,25 +184,35 @@ class ROIModule(SlabModule):
     def predict_volume(self, source: Source, grid: Grid, recon: Reconstruction) -> Volume:
         overview = Overview(source, recon)
         result = self._on_grid(overview, grid)
-        self._warn_if_unlike_training(overview)
+        warn_if_unlike_training(overview, self.info)
         return result
 
+    def uncertainty_volume(self, source: Source, grid: Grid, recon: Reconstruction) -> Volume:
+        """The result's expected absolute error, on the input's voxels that cover `grid`."""
+        if not (self.info.codebook and self.info.codebook["errors"]):
+            raise InputError(
+                "uncertainty= needs a model that measured its errors in validation, and this one "
+                "has not. Train it on briefly, with init=."
+            )
+        overview, codebook = Overview(source, recon), Codebook(**self.info.codebook)
+        whole = overview.grid
+        start, stop = overview.box_around(_levelled(grid, overview).corners[:, ::-1])
+        start, stop = np.maximum(start, 0), np.minimum(stop, whole.shape)
+        margin = REACH * np.array([whole.shape[0] > 1 and not self.info.flat, 1, 1])
+        coarse = overview.window(start - margin, stop + margin)
+
+        def read(first: int, last: int) -> np.ndarray:
+            block = coarse.read(first, last + 2 * margin[0])
+            parts = [block] if margin[0] else block[:, None]
+            return np.concatenate([codebook.expected_error(each) for each in parts])
+
+        fitting = min(budget(recon.memory) // 2, 2e9) // (80 * np.prod(coarse.grid.shape[1:]))
+        return Volume(whole.box(start, stop), read, int(np.clip(fitting - 2 * margin[0], 1, 56)))
+
     def compare(self, case: ZoomTest) -> Comparison:
-        pair, box, truth = case.pair, case.box, case.truth
-        grid, zoomed = pair.fine_grid(box), pair.fine_in(box)
         self.eval()
-        learned = self._on_grid(Overview(pair.surroundings(box), case.recon), grid).load()
-        baselines = {"cubic": pair.cubic(box)}
-        reference, where = zoomed, "a part of the zoom that training and validation never saw"
-        if truth is not None:
-            baselines["zoomed scan"] = zoomed
-            reference, where = truth, "the true foam, in a region that the zoom never saw"
-        periods = {
-            name: resolution(volume, reference, grid.voxel_size)
-            for name, volume in (baselines | {"learned": learned}).items()
-        }
-        extra = {"resolution": periods, "registration": case.registration}
-        return Comparison(reference, learned, baselines, where, extra=extra)
+        overview = Overview(case.pair.surroundings(case.box), case.recon)
+        return case.compare(self._on_grid(overview, case.pair.fine_grid(case.box)).load())
 
     def _on_grid(self, overview: Overview, grid: Grid) -> Volume:
         """The result is computed on voxels that divide the overview's, and then moved to `grid`."""
@@ -188,7 +236,7 @@ class ROIModule(SlabModule):
             taps = np.array(self.info.sharpening)
             margin = margin_for(self.network, taps)
             coarse = overview.window(start - margin, stop + margin)
-            result = in_tiles(self, self.network, taps, coarse, memory)
+            result = in_tiles(self, self.network, taps, coarse, memory, self._air(overview))
         else:
             reach, multiple = trait(self.network, "reach"), trait(self.network, "multiple")
             margin = -(-np.array([self.info.slab // 2, reach, reach]) // factors)
@@ -199,25 +247,12 @@ class ROIModule(SlabModule):
             result = self.slicewise(repeated_volume(coarse, factors), memory)
         return replace(resampled(result, wanted), grid=grid)
 
-    def _warn_if_unlike_training(self, overview: Overview) -> None:
-        name, own, trained = overview.source.name, overview.grid.voxel_size, self.info.voxel
-        flat = overview.grid.shape[0] == 1
-        axes = slice(1 if flat or self.info.flat else 0, 3)
-        if not np.allclose(own[axes], trained[axes], rtol=0.05, atol=0):
-            log.warning(
-                "%s has a voxel size of %s mm, but the model was trained on %s. Detail that it "
-                "adds may be wrong; train on scans taken at these settings.",
-                *(name, *(np.round(each[axes], 7).tolist() for each in (own, trained))),
-            )
-        if flat and not self.info.flat:
-            log.warning("%s is 2D, but the model was trained in 3D. Expect less of it.", name)
-        found, usual = overview.grey_range(), self.info.grey_range
-        if np.abs(np.subtract(found, usual)).max() > 0.3 * np.ptp(usual):
-            log.warning(
-                "%s has a grey range of %.3g to %.3g, but the model was trained on %.3g to %.3g. "
-                "The result may be wrong; check its units, flat field and beam energy.",
-                *(name, *found, *usual),
-            )
+    def _air(self, overview: Overview) -> Air | None:
+        if not self.skip_air:
+            return None
+        whole = overview.window((0, 0, 0), overview.grid.shape)
+        from_scan = isinstance(overview.source, Scan)
+        return find_air(whole, self.info.grey_range, self.info.flat, from_scan)
 
 
 class MSDModule(ROIModule):

@@ -8,31 +8,70 @@ import numpy as np
 
 from tomosr.geometry import Grid, Scan, Volume
 from tomosr.recon.base import Reconstruction
-from tomosr.recon.fdk import FDKReconstruction
-from tomosr.recon.resample import cropped
+from tomosr.recon.fdk import FDKReconstruction, fdk_like
+from tomosr.recon.resample import cropped, resampled
 
 Source = Scan | Volume
+
+MIN_VIEWS = 120
 
 
 def native_grid(source: Source) -> Grid:
     return source.grid if isinstance(source, Volume) else source.geometry.default_grid()
 
 
+def thinned(scan: Scan, grid: Grid) -> Scan:
+    """As few of its views as a sample that fills `grid` needs, on those voxels."""
+    stride = scan.geometry.n_views // max(3 * grid.shape[2] // 2, MIN_VIEWS)
+    order = np.argsort(scan.geometry.angles, kind="stable")
+    return scan.select(np.sort(order[::stride])) if stride > 1 else scan
+
+
 @dataclass(frozen=True)
 class Overview:
-    """Windows of the coarse volume, of which no more is computed than each needs."""
+    """Windows of the coarse volume, of which no more is computed than each needs.
+
+    `bins` (z, y, x) of its voxels are merged into one, for a quick look.
+    """
 
     source: Source
     recon: Reconstruction
+    bins: tuple[int, ...] = (1, 1, 1)
 
     @cached_property
     def grid(self) -> Grid:
-        return native_grid(self.source)
+        own = native_grid(self.source)
+        shape = np.maximum(np.floor_divide(own.shape, self.bins), 1)
+        return Grid(shape, np.multiply(own.voxel_size, self.bins), own.center)
+
+    @property
+    def fdk(self) -> FDKReconstruction:
+        """The overview's own reconstruction if that is FDK, and else FDK on the same back end."""
+        if isinstance(self.recon, FDKReconstruction):
+            return self.recon
+        return fdk_like(self.recon)
 
     @property
     def is_pointwise(self) -> bool:
         """Whether any voxel, on the grid or off it, can be reconstructed alone."""
         return isinstance(self.source, Scan) and isinstance(self.recon, FDKReconstruction)
+
+    def binned(self, factor: int, height: float = np.inf) -> "Overview":
+        """With voxels `factor` times as wide, and thin enough to leave four within `height` mm."""
+        if factor == 1:
+            return self
+        thick, _, wide = self.grid.voxel_size
+        along = max(min(factor * wide, min(height, self.grid.size[0]) / 4) // (0.999 * thick), 1)
+        bins = tuple(np.multiply(self.bins, (int(along), factor, factor)).tolist())
+        return Overview(self.source, self.fdk, bins)
+
+    def box_around(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The start and stop of the voxels that hold these (z, y, x); a 2D grid has one slice."""
+        at = (points - self.grid.corner) / self.grid.voxel_size
+        start, stop = np.floor(at.min(0) + 1e-3).astype(int), np.ceil(at.max(0) - 1e-3).astype(int)
+        if self.grid.shape[0] == 1:
+            start[0], stop[0] = 0, 1
+        return start, np.maximum(stop, start + 1)
 
     def window(self, start: Any, stop: Any, offset: Any = 0) -> Volume:
         """The voxels from `start` up to `stop`. Beyond the grid, its edges are continued.
@@ -41,19 +80,14 @@ class Overview:
         """
         if not (self.is_pointwise and isinstance(self.source, Scan)):
             return cropped(self._whole, list(start), list(stop))
+        scan = thinned(self.source, self.grid) if max(self.bins) > 1 else self.source
         first = np.clip(start, 0, np.subtract(self.grid.shape, 1))
         inside = self.grid.box(first, np.clip(stop, 1, self.grid.shape))
         moved = inside.amended(center=inside.center + np.multiply(offset, inside.voxel_size))
-        return cropped(self.recon(self.source, moved), start - first, stop - first)
-
-    def grey_range(self) -> list[float]:
-        """The lowest and highest usual values, judged from the middle slice."""
-        middle = self.grid.shape[0] // 2
-        image = self.window((middle, 0, 0), (middle + 1, *self.grid.shape[1:])).load()
-        return np.percentile(image, [0.5, 99.5]).tolist()
+        return cropped(self.recon(scan, moved), start - first, stop - first)
 
     @cached_property
     def _whole(self) -> Volume:
         if isinstance(self.source, Volume):
-            return self.source
+            return resampled(self.source, self.grid) if max(self.bins) > 1 else self.source
         return Volume.from_array(self.recon.cached(self.source, self.grid), self.grid)

@@ -4,8 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from tomosr.methods.roi.pair import Box, ZoomPair
-from tomosr.methods.roi.region import inner_box
+from tomosr.methods.roi.zoom.pair import Box, ZoomPair
+from tomosr.methods.roi.zoom.region import inner_box
 from tomosr.recon.resample import keys_cubic, repeated
 from tomosr.training.datamodule import Sample
 from tomosr.training.slices.slab_pairs import SlabPair
@@ -30,8 +30,7 @@ class ZoomSlabs:
         volumes = self.volumes[rng.choice(len(self.volumes), p=self.shares)]
         return volumes.draw(rng, self.slab, self.patch)
 
-    def held_out(self, which: int, box: Box) -> list[Sample]:
-        pair = self.pairs[which]
+    def held_out(self, pair: ZoomPair, box: Box, clusters: np.ndarray) -> list[Sample]:
         volumes = self._volumes(pair, box)
         cubic = pair.cubic(box) if self.method == "a" else volumes.input
         heights = (np.arange(HELD_OUT_SLICES) + 0.5) / HELD_OUT_SLICES * len(cubic)
@@ -42,7 +41,8 @@ class ZoomSlabs:
         inputs, extra = repeated(around, factors), margin * factors[0]
         wider = SlabPair(inputs, np.pad(volumes.target, ((extra, extra), (0, 0), (0, 0))))
         return [
-            wider.sample(z + extra, self.slab) | {"baseline": cubic[z, None]}
+            wider.sample(z + extra, self.slab)
+            | {"baseline": cubic[z, None], "cluster": clusters[z // factors[0], None]}
             for z in np.unique(heights.astype(int))
         ]
 

@@ -1,7 +1,6 @@
 """Finding where a zoom really was, by matching a coarse view of it to the overview."""
 
-import logging
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import lru_cache
 
 import numpy as np
@@ -12,9 +11,6 @@ from scipy.signal import correlate
 
 from tomosr.geometry import Volume
 from tomosr.recon.registration.placement import Placement, shading_terms
-from tomosr.support.errors import InputError
-
-log = logging.getLogger(__name__)
 
 SEARCH = 8  # overview voxels each way
 MARGIN = SEARCH + 4  # by which the overview's window must exceed the preview on every side
@@ -28,10 +24,31 @@ BROAD = 1.5  # voxels of smoothing, for the gain
 SHIFT, ROTATION, STRETCH, BLUR = slice(0, 3), slice(3, 6), 6, 7
 
 
-def register(preview: Volume, mask: np.ndarray, overview: Volume, beam: str | None) -> Placement:
-    """`preview` is the zoom on the overview's voxels, and good within the (y, x) `mask`.
+@dataclass(frozen=True)
+class Fit:
+    """`score` is the `correlation`, or that of structure alone where noise lowers it.
 
-    `beam` is None if the zoom came as a volume. What noise alone could explain is left uncorrected.
+    It `is_blank` if there is nothing but noise to compare.
+    """
+
+    placement: Placement
+    correlation: float
+    score: float
+    needed: float
+    is_blank: bool
+
+    @property
+    def is_convincing(self) -> bool:
+        return self.score >= self.needed and not self.is_blank
+
+
+def register(
+    preview: Volume, mask: np.ndarray, overview: Volume, beam: str | None, searched: bool
+) -> Fit:
+    """`preview` is the zoom on the overview's voxels, and good within `mask`.
+
+    `beam` is None if the zoom came as a volume. What noise alone could explain is left as stated;
+    but if the place was `searched` for, its shift and turn were only guesses.
     """
     free = np.ones(8, bool)
     free[[4, 5]] = beam != "fan" and overview.grid.shape[0] > 1  # flat fans cannot lean
@@ -42,43 +59,32 @@ def register(preview: Volume, mask: np.ndarray, overview: Volume, beam: str | No
     for level in range(max(round(np.log2(pair.radius / 32)), 0), -1, -1):
         match = _Match(pair, 2.0**level)
         if not found.any():
-            found = match.first_fit(free)
+            found = found if searched else match.first_fit(free)
         found = match.fit(found, free)
     match = _Match(pair, 1.0, found[BLUR])
     found = match.fit(found, free)
-    free &= match.significant(found)
+    free &= match.significant(found) | (searched & (np.arange(8) <= ROTATION.start))
     found = match.fit(np.where(free, found, 0), free)
     correlation = 1 - match.misfit(found)
-    if correlation < SURE_CORRELATION and not _is_convincing(match, found, preview.name):
-        return replace(pair.placement(np.zeros(8)), match=correlation)
+    score, is_blank = correlation, False
+    if correlation < SURE_CORRELATION:
+        shared, own = match.match_beyond_noise(found)
+        is_blank = shared is None and (own < 0.5 or correlation > 0.3)
+        if shared is not None and correlation > MIN_CORRELATION / 2:
+            score = max(score, shared)
+    # The fewer features there are to compare, the better some place will match by chance.
+    if searched:  # among a million places, only the plain correlation can be trusted
+        score, needed = correlation, np.clip(np.tanh(8 / np.sqrt(match.features())), 0.6, 0.98)
+    else:
+        needed = np.clip(
+            np.tanh(7 / np.sqrt(match.cells(found))), MIN_CORRELATION, SURE_CORRELATION
+        )
     placement = pair.placement(found)
     # A scan reconstructed too small has its attenuation packed into too little space.
     gain = match.gain(found, packing=placement.scale if beam else 1.0)
-    return replace(placement, gain=gain, match=correlation)
-
-
-def _is_convincing(match: "_Match", found: np.ndarray, name: str) -> bool:
-    """Refuses a pair that differs by more than noise. False if there is nothing but noise."""
-    structure = match.match_beyond_noise(found)
-    if structure is None:
-        log.warning(
-            "The overview shows little but noise where %s lies, so the zoom's position and grey "
-            "levels cannot be checked. They are taken as stated.",
-            name,
-        )
-        return False
-    score = 1 - match.misfit(found)
-    if score > MIN_CORRELATION / 2:
-        score = max(score, structure)
-    # The fewer features there are to compare, the better some place will match by chance.
-    needed = np.clip(np.tanh(7 / np.sqrt(match.cells(found))), MIN_CORRELATION, SURE_CORRELATION)
-    if score < needed:
-        raise InputError(
-            f"{name} does not match the overview within {SEARCH} voxels of its position: their "
-            f"correlation is {score:.2f}, and {needed:.2f} is needed. Check its position, center "
-            "and angles, or set data.register=false to use it as it is."
-        )
-    return True
+    return Fit(
+        replace(placement, gain=gain, match=correlation), correlation, score, needed, is_blank
+    )
 
 
 class _Pair:
@@ -87,7 +93,7 @@ class _Pair:
         self.grid, self.voxel = preview.grid, np.array(preview.grid.voxel_size)
         self.mask = np.broadcast_to(mask, self.zoom.shape)
         self.margin = (np.array(self.overview.shape) - self.zoom.shape) // 2
-        self.radius = max(mask.shape) / 2
+        self.radius = max(mask.shape[-2:]) / 2
         # Too few slices cannot be smoothed or trimmed along z.
         self.axes = np.array([len(self.zoom) >= 8, True, True])
 
@@ -126,6 +132,18 @@ class _Match:
         """How many independent values the region holds once it is smoothed."""
         width = 3.5 * np.sqrt((sigma or self.sigma) ** 2 + max(unknowns[BLUR], 0))
         return max(self.mask.sum() / width ** self.pair.axes.sum(), 1)
+
+    def features(self) -> float:
+        """How many independent values the zoom's own structure amounts to, from its spectrum."""
+        every = np.argwhere(self.mask)
+        values, shading = (
+            self.pair.smoothed(self.pair.zoom, self.sigma)[self.mask],
+            orth(shading_terms(every)),
+        )
+        detail = np.zeros(self.mask.shape)
+        detail[self.mask] = values - shading @ (shading.T @ values)
+        power = np.abs(np.fft.fftn(detail)) ** 2
+        return max(self.mask.mean() * power.sum() ** 2 / (np.square(power).sum() or 1), 1)
 
     def first_fit(self, free: np.ndarray) -> np.ndarray:
         """From the stated position, unless the best whole shift leads somewhere clearly better."""
@@ -206,10 +224,10 @@ class _Match:
         doubt = flattening / 2 + max(3 * error, 0.02)
         return 1.0 if abs(log_gain) < doubt else float(np.exp(log_gain))
 
-    def match_beyond_noise(self, unknowns: np.ndarray) -> float | None:
+    def match_beyond_noise(self, unknowns: np.ndarray) -> tuple[float | None, float]:
         """The correlation of structure alone, from voxels too far apart to share noise.
 
-        It is None if the overview has no structure here.
+        It is None if the overview has no structure here. Beside it, the zoom's share of structure.
         """
         pair = self.pair
         zoom = pair.smoothed(pair.zoom, np.sqrt(max(unknowns[BLUR], 0)))
@@ -226,9 +244,9 @@ class _Match:
             lagged += both(self.voxels - step) @ both(self.voxels + step).T
         error = np.sqrt(len(steps) / len(self.voxels))
         if lagged[0, 0] < 2 * error:
-            return None
+            return None, lagged[1, 1] / len(steps)
         own = np.maximum(np.diag(lagged), error)
-        return float((lagged[0, 1] + lagged[1, 0]) / 2 / np.sqrt(own.prod()))
+        return float((lagged[0, 1] + lagged[1, 0]) / 2 / np.sqrt(own.prod())), own[1] / len(steps)
 
     def _is_worse(self, these: np.ndarray, best: np.ndarray) -> bool:
         """By more than the chance correlation of noise, or of artefacts, would account for."""

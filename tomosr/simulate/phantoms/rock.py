@@ -10,11 +10,12 @@ import numpy as np
 from scipy.spatial import KDTree
 from scipy.spatial.transform import Rotation
 
-from tomosr.geometry import Geometry, Grid, Volume
+from tomosr.geometry import Geometry, Grid, Scan, Volume
 from tomosr.geometry.grid import three_numbers
 from tomosr.simulate.base import Phantom, Simulation
 from tomosr.simulate.detector import CountedScan, Detector
 from tomosr.simulate.spheres import project_spheres, voxelise_spheres
+from tomosr.support.cache import cached
 from tomosr.support.errors import InputError
 
 FIELD = 10.0  # the overview's width at the axis, in mm
@@ -71,9 +72,16 @@ class Rock(Phantom):
     def simulate(self) -> Simulation:
         counted = {name: self.counted(name) for name in AXIS_COLUMNS}
         whole = counted["overview"].geometry.default_grid()
-        middle = whole.shape[0] // 2  # all slices of a large rock would fill a disk
-        part = whole.slab(max(middle - 8, 0), min(middle + 8, whole.shape[0]))
+        # Only the middle slices, as all those of a large rock would fill a disk.
+        middle, half = whole.shape[0] // 2, max(int(2**26 / self.size**2 / self.zoom**3), 1)
+        part = whole.slab(max(middle - half, 0), min(middle + half, whole.shape[0]))
         return Simulation({}, {"truth": self.truth(part.refined(round(self.zoom)))}, counted)
+
+    def scan(self, name: str) -> Scan:
+        """As it would be read from its folder."""
+        counted = self.counted(name)
+        arrays = cached("rock", (self, name), lambda: {"values": counted.scan(name).projections[:]})
+        return Scan(counted.geometry, np.asarray(arrays["values"]), f"the rock's {name}")
 
     def counted(self, name: str) -> CountedScan:
         """The `overview` or the `zoom`. A zoom's geometry does not say where it was taken."""

@@ -1,21 +1,20 @@
-"""One zoom's fine voxels beside the overview's coarse ones, and the parts that are held out."""
+"""A block of a zoom's fine voxels beside the overview's coarse ones."""
 
-import json
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from tomosr.geometry import Grid, Scan, Volume
+from tomosr.geometry import Grid, Volume
 from tomosr.methods.roi import sharpen
-from tomosr.methods.roi.overview import Overview, Source
-from tomosr.methods.roi.region import inner_box
-from tomosr.methods.roi.target import reconstruct_zoom
+from tomosr.methods.roi.overview import Overview
+from tomosr.methods.roi.zoom.placed import PlacedZoom
+from tomosr.methods.roi.zoom.region import inner_box
+from tomosr.methods.roi.zoom.target import match_shading
+from tomosr.recon.registration.warp import displacement, warped
 from tomosr.recon.resample import resample
 from tomosr.support.cache import cached
-from tomosr.support.memory import Memory, budget
 from tomosr.training.holdout import held_out_ends
 
 Box = tuple[slice, ...]  # of a region's coarse voxels
@@ -39,37 +38,54 @@ class ZoomPair:
     phases: np.ndarray
     fine: np.ndarray
     trusted: np.ndarray
-    report: dict[str, Any]
+    offset: float  # that was added to the zoom's values
+    warp: float  # the root mean square of its local displacement, in coarse voxels
 
     @classmethod
     def prepare(
-        cls, overview: Overview, zoom: Source, factors: Sequence[int], register: bool
+        cls,
+        placed: PlacedZoom,
+        box: np.ndarray,
+        factors: Sequence[int],
+        register: bool,
+        moved: bool,
     ) -> "ZoomPair":
+        """For the overview's voxels from `box[0]` to `box[1]`; if `moved`, in several phases."""
+        overview, (start, stop) = placed.overview, box
+        grid, phases = (
+            overview.grid.box(start, stop),
+            _phases(overview, factors)[: None if moved else 1],
+        )
+
         def compute() -> dict[str, np.ndarray]:
-            memory, whole = overview.recon.memory, overview
-            if overview.is_pointwise:
-                whole = Overview(_in_memory(overview.source, memory), overview.recon)
-            zoomed = reconstruct_zoom(whole, _in_memory(zoom, memory), factors, register)
-            region, context = zoomed.region, CONTEXT * np.array([overview.grid.shape[0] > 1, 1, 1])
-            phases = _phases(overview, factors)
+            context = CONTEXT * np.array([overview.grid.shape[0] > 1, 1, 1])
             windows = (
-                whole.window(region.start - context, region.stop + context, phase / factors)
-                for phase in phases
+                overview.window(start - context, stop + context, p / factors) for p in phases
             )
+            coarse = np.stack([each.load() for each in windows])
+            fine, trusted = placed.fine(grid.subdivided(factors)), placed.trusted(grid)
+            offset = warp = 0.0
+            if register:
+                inner = Volume.from_array(coarse[0][between(context, context + grid.shape)], grid)
+                offset = match_shading(fine, grid.subdivided(factors), inner, trusted)
+                field = displacement(
+                    inner.load(), resample(fine, grid.subdivided(factors), grid), trusted
+                )
+                if field is not None:
+                    fine, warp = (
+                        warped(fine, field),
+                        float(np.sqrt(np.square(field).sum(0)[trusted].mean())),
+                    )
             return {
-                "ends": np.stack([region.start, region.stop]),
-                "coarse": np.stack([each.load() for each in windows]),
-                "phases": phases,
-                "fine": zoomed.fine,
-                "mask": region.mask,
-                "report": np.array([json.dumps(zoomed.report)]),
+                "coarse": coarse,
+                "fine": fine,
+                "trusted": trusted,
+                "more": np.array([offset, warp]),
             }
 
-        arrays = cached("zoom", (overview, zoom, factors, register), compute)
-        grid = overview.grid.box(*arrays["ends"])
-        coarse, phases, fine = (np.asarray(arrays[key]) for key in ("coarse", "phases", "fine"))
-        trusted = np.broadcast_to(arrays["mask"], grid.shape)
-        return cls(grid, coarse, phases, fine, trusted, json.loads(arrays["report"][0]))
+        arrays = cached("zoom", (placed, box, factors, register, moved), compute)
+        coarse, fine, trusted = (np.asarray(arrays[key]) for key in ("coarse", "fine", "trusted"))
+        return cls(grid, coarse, phases, fine, trusted, *arrays["more"].tolist())
 
     @property
     def factors(self) -> np.ndarray:
@@ -108,7 +124,10 @@ class ZoomPair:
 
     def ends_to_hold_out(self) -> tuple[Box, Box]:
         """The region's two ends. Each grows until it holds some of the sample, not only air."""
-        axis = 0 if self.grid.shape[0] >= MIN_DEPTH else 1
+        depth, height, width = self.grid.shape
+        axis = 0 if depth >= MIN_DEPTH else 1
+        if max(height, width) > 1.5 * min(height, width) and max(height, width) > 2 * depth:
+            axis = 1 + (width > height)  # the ends of a long box are thick, and cost little context
         others = tuple({0, 1, 2} - {axis})
         edges = np.square(np.gradient(self.coarse_in(self.whole), axis=(1, 2))).sum(0)
         amounts = [each.sum(others, float) for each in (self.trusted, self.trusted * edges)]
@@ -141,13 +160,6 @@ def middle_of(box: Box, most: Any) -> Box:
     start, stop = ends(box)
     excess = np.maximum(stop - start - most, 0)
     return between(start + excess // 2, stop - (excess + 1) // 2)
-
-
-def _in_memory(source: Source, memory: Memory) -> Source:
-    """A small scan is read once, rather than decoded again for each of several passes."""
-    if isinstance(source, Scan) and 4 * math.prod(source.geometry.shape) < budget(memory) / 16:
-        return source.loaded()
-    return source
 
 
 def _phases(overview: Overview, factors: Sequence[int]) -> np.ndarray:

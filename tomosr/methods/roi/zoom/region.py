@@ -14,15 +14,6 @@ MIN_SIDE = 8  # overview voxels across a region
 
 
 @dataclass(frozen=True)
-class Region:
-    """A box of whole overview voxels, and the (y, x) `mask` of those in it that can be trusted."""
-
-    start: np.ndarray
-    stop: np.ndarray
-    mask: np.ndarray
-
-
-@dataclass(frozen=True)
 class Cylinder:
     """Upright, and elliptic if need be: `center` and `radii` are (z, y, x) in mm."""
 
@@ -41,24 +32,8 @@ class Cylinder:
         return y[:, None] ** 2 + x**2 <= 1
 
 
-def find_region(zoom: Source, overview: Overview, most_voxels: float = np.inf) -> Region:
-    """If it would hold more than `most_voxels`, only its middle slices are kept."""
-    grid, view = overview.grid, field_of_view(zoom)
-    section = view.section(grid, RIM if isinstance(zoom, Scan) else 0.25)
-    if isinstance(overview.source, Scan):
-        section &= Cylinder(np.array(grid.center), grid.size / 2).section(grid)
-    seen = [np.flatnonzero(each) for each in (view.slices(grid), section.any(1), section.any(0))]
-    if not seen[0].size or min(map(len, seen[1:])) < MIN_SIDE:
-        raise _too_little(zoom, overview, view)
-    start, stop = np.array([(each[0], each[-1] + 1) for each in seen]).T
-    mask = section[start[1] : stop[1], start[2] : stop[2]]
-    excess = int(max(stop[0] - start[0] - max(most_voxels / mask.size, 4), 0))
-    start[0], stop[0] = start[0] + excess // 2, stop[0] - (excess + 1) // 2
-    return Region(start, stop, mask)
-
-
 def field_of_view(source: Source) -> Cylinder:
-    """A volume's is the cylinder within it, as a scanner's software pads or spoils the corners."""
+    """For a volume, the cylinder within its box."""
     if isinstance(source, Volume):
         return Cylinder(np.array(source.grid.center), source.grid.size / 2)
     geometry = source.geometry
@@ -117,18 +92,23 @@ def _tallest(geometry: Geometry, grid: Grid, radius: float) -> Cylinder:
     return Cylinder(center, np.array([(high - low) / 2, radius, radius]))
 
 
-def _too_little(zoom: Source, overview: Overview, view: Cylinder) -> InputError:
-    grid = overview.grid
+def check_size(zoom: Source, overview: Overview) -> None:
+    grid, view = overview.grid, field_of_view(zoom)
     across, high = 2 * view.radii[1:].min() / grid.voxel_size[1], 2 * view.radii[0]
-    if across < MIN_SIDE + 2 * RIM + 2 or (high < 2 * grid.voxel_size[0] and grid.shape[0] > 1):
-        return InputError(
+    needed = MIN_SIDE + (2 * RIM + 2 if isinstance(zoom, Scan) else 2)
+    if across < needed or (high < grid.voxel_size[0] and grid.shape[0] > 1):
+        raise InputError(
             f"{zoom.name} sees too little from all sides: {across:.0f} overview voxels across and "
-            f"{high / grid.voxel_size[0]:.0f} high, where {MIN_SIDE + 2 * RIM + 2:.0f} and 2 are "
+            f"{high / grid.voxel_size[0]:.0f} high, where {needed:.0f} and 2 are "
             "needed. Keep more rows, and more columns on both sides of the axis."
         )
-    place = np.round(native_grid(zoom).center, 4).tolist()
+
+
+def outside_error(zoom: Source, overview: Overview) -> InputError:
+    grid, place = overview.grid, np.round(native_grid(zoom).center, 4).tolist()
     low, top = (np.round(each, 4).tolist() for each in (grid.corner, grid.corner + grid.size))
     return InputError(
-        f"{zoom.name} lies outside the overview: it is centred at {place} mm, and "
-        f"{overview.source.name} reaches from {low} to {top}. Check its position: [z,y,x]."
+        f"{zoom.name} lies outside the overview, or shows too little of it: it is centred at "
+        f"{place} mm, and {overview.source.name} reaches from {low} to {top}. Check its "
+        "position: [z,y,x], or let data.register=true find it."
     )

@@ -1,0 +1,70 @@
+"""Warnings for an overview that is unlike what the model learned from."""
+
+import logging
+
+import numpy as np
+from scipy import ndimage
+
+from tomosr.methods.roi.info import ROIInfo
+from tomosr.methods.roi.overview import Overview
+from tomosr.methods.roi.trust.codebook import REACH, Codebook
+from tomosr.methods.roi.trust.survey import Survey, survey
+
+log = logging.getLogger(__name__)
+
+MAX_UNFAMILIAR = 0.1  # of the sample's voxels
+PLACE = 32  # voxels a side, over which the most unfamiliar place is judged
+
+
+def warn_if_unlike_training(overview: Overview, info: ROIInfo) -> None:
+    name, own = overview.source.name, overview.grid.voxel_size
+    flat = overview.grid.shape[0] == 1
+    axes = slice(1 if flat or info.flat else 0, 3)
+    if not np.allclose(own[axes], info.voxel[axes], rtol=0.05, atol=0):
+        log.warning(
+            "%s has a voxel size of %s mm, but the model was trained on %s. Detail that it "
+            "adds may be wrong; train on scans taken at these settings.",
+            *(name, *(np.round(each[axes], 7).tolist() for each in (own, info.voxel))),
+        )
+    if flat and not info.flat:
+        log.warning("%s is 2D, but the model was trained in 3D. Expect less of it.", name)
+    seen, usual = survey(overview), info.grey_range
+    # A model without a codebook judged its training overview by the middle slice.
+    ranges = [seen.grey_range] if info.codebook else [seen.grey_range, seen.middle]
+    if np.abs(np.subtract(ranges, usual)).max(1).min() > 0.3 * np.ptp(usual):
+        log.warning(
+            "%s has a grey range of %.3g to %.3g, but the model was trained on %.3g to %.3g. "
+            "The result may be wrong; check its units, flat field and beam energy.",
+            *(name, *seen.grey_range, *usual),
+        )
+    elif info.codebook and flat == info.flat:
+        share, place = unfamiliar(seen, Codebook(**info.codebook))
+        if share > MAX_UNFAMILIAR:
+            log.warning(
+                "About %.0f %% of the sample in %s is unlike anything that the zoom showed, so "
+                "detail there may be wrong; uncertainty=FILE maps it. A second zoom would teach "
+                "most at position: %s.",
+                *(100 * share, name, np.round(place, 3).tolist()),
+            )
+
+
+def unfamiliar(seen: Survey, codebook: Codebook) -> tuple[float, np.ndarray]:
+    """The share of the sample that lies far beyond every cluster, and where most of it is (mm)."""
+    centres, strange, solid, most, place = np.array(codebook.centres), 0, 0, 0.0, np.zeros(3)
+    is_solid = centres[:, 0] > 0.25 * np.median(centres[:, 0])
+    for part in seen.parts:
+        values = part.load()
+        pad = [(REACH * (size > 1),) * 2 for size in values.shape]
+        labels, beyond = codebook.nearest(np.pad(values, pad, "reflect"))
+        far = beyond > 0.5 * np.median(codebook.radii)
+        strange, solid = strange + far.sum(), solid + np.sum(far | is_solid[labels])
+        crowding = ndimage.gaussian_filter(
+            far[::2, ::2, ::2].astype(np.float32), PLACE / 8, mode="constant"
+        )
+        if crowding.max() > most:
+            most, at = (
+                crowding.max(),
+                2 * np.array(np.unravel_index(crowding.argmax(), crowding.shape)),
+            )
+            place = part.grid.corner + (at + 0.5) * part.grid.voxel_size
+    return strange / max(solid, 1), place

@@ -1,0 +1,56 @@
+"""The test of an ROI model: its result beside the baselines, in a box that training never saw."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from tomosr.methods.roi.trust.baselines import Upsampler
+from tomosr.methods.roi.zoom.pair import Box, ZoomPair
+from tomosr.metrics.image import mse
+from tomosr.metrics.noise import denoised_errors
+from tomosr.metrics.pores import pore_levels, pore_measures
+from tomosr.metrics.resolution import resolution
+from tomosr.recon.base import Reconstruction
+from tomosr.training.comparison import Comparison
+
+
+@dataclass(frozen=True)
+class ZoomTest:
+    """`classical` are the tuned baselines, the best first. Only the foam has a `truth`."""
+
+    pair: ZoomPair
+    box: Box
+    truth: np.ndarray | None
+    classical: dict[str, Upsampler]
+    recon: Reconstruction
+    registration: list[dict[str, Any]]
+
+    def compare(self, learned: np.ndarray) -> Comparison:
+        pair, box, best = self.pair, self.box, next(iter(self.classical))
+        baselines = {"cubic": pair.cubic(box)} | {
+            k: v(pair, box) for k, v in self.classical.items()
+        }
+        volumes, reference = baselines | {"learned": learned}, pair.fine_in(box)
+        if self.truth is None:
+            where = "a part of the zoom that training and validation never saw"
+            errors = denoised_errors(volumes, reference, learned)
+        else:
+            baselines["zoomed scan"] = volumes["zoomed scan"] = reference
+            reference, where = self.truth, "the true foam, in a region that the zoom never saw"
+            errors = {name: mse(each, reference) for name, each in volumes.items()}
+        voxel = pair.fine_grid(box).voxel_size
+        extra = {
+            "mse_ratio_denoised": errors["learned"] / (errors["cubic"] or np.nan),
+            "mse_ratio_best_denoised": errors["learned"] / (errors[best] or np.nan),
+            "resolution": {
+                name: resolution(each, reference, voxel) for name, each in volumes.items()
+            },
+            "registration": self.registration,
+        }
+        if levels := pore_levels(learned):
+            measured = {"cubic": volumes["cubic"], "learned": learned, "reference": reference}
+            extra["pores"] = {
+                k: pore_measures(v, levels, voxel, learned) for k, v in measured.items()
+            }
+        return Comparison(reference, learned, baselines, where, extra=extra, classical=best)

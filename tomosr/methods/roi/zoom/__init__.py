@@ -1,0 +1,1 @@
+"""From a zoom as it was scanned to training targets that lie on the overview's voxels."""

@@ -1,0 +1,174 @@
+"""A zoom in its true place: the overview's voxels that it shows, and its fine values there."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from tomosr.geometry import Grid, Scan, Volume
+from tomosr.methods.roi.overview import Overview, Source, native_grid
+from tomosr.methods.roi.zoom.locate import locate
+from tomosr.methods.roi.zoom.preview import Preview, filled, without_padding
+from tomosr.methods.roi.zoom.region import (
+    MIN_SIDE,
+    RIM,
+    Cylinder,
+    check_size,
+    outside_error,
+    useful_columns,
+)
+from tomosr.methods.roi.zoom.target import ScanTarget, volume_target
+from tomosr.recon.registration.placement import Placement
+from tomosr.support.cache import cached
+from tomosr.support.errors import InputError
+from tomosr.support.progress import stage
+
+MAX_PREVIEW_VOXELS = 1.2e6
+
+
+@dataclass(frozen=True, eq=False)
+class PlacedZoom:
+    """`valid` marks the voxels of `valid_grid`, in a zoomed volume's own frame, that hold data."""
+
+    overview: Overview
+    zoom: Source
+    placement: Placement
+    valid: np.ndarray
+    valid_grid: Grid
+
+    @classmethod
+    def find(
+        cls, overview: Overview, zoom: Source, register: bool = True, rise: float | None = None
+    ) -> "PlacedZoom":
+        """`rise` is how far the stage moved between the two scans, in mm, if that is known."""
+        key, zoom = (overview, zoom, register, rise), usable_part(zoom, overview)
+        check_size(zoom, overview)
+
+        def compute() -> dict[str, np.ndarray]:
+            own = native_grid(zoom)
+            placement, valid, grid = Placement.at(own.center), np.ones((1, 1, 1), bool), own
+            if register or isinstance(zoom, Volume):
+                count = np.prod(np.maximum(own.size / overview.grid.voxel_size, 1))
+                factor = math.ceil((count / MAX_PREVIEW_VOXELS) ** (1 / (2 + (own.shape[0] > 1))))
+                coarse = overview.binned(factor, own.size[0])
+                with stage(f"Reading {zoom.name}"):
+                    preview = Preview.of(zoom, coarse)
+                if not preview.sure.any():
+                    raise InputError(
+                        f"{zoom.name} holds nothing but NaN or padding. Check the file."
+                    )
+                if register:
+                    placement = locate(coarse, zoom, preview, rise)
+                valid, grid = preview.valid(placement, coarse), preview.grid
+            fields = {name: np.array([value]) for name, value in asdict(placement).items()}
+            return fields | {"valid": valid, "grid": np.array([grid.voxel_size, grid.center])}
+
+        found = dict(cached("placement", key, compute))
+        valid = np.array(found.pop("valid"))
+        grid = Grid(valid.shape, *found.pop("grid"))
+        fields: Any = {k: np.array(v[0]) if v.ndim > 1 else v.item() for k, v in found.items()}
+        return cls(overview, zoom, Placement(**fields), valid, grid)
+
+    @property
+    def report(self) -> dict[str, Any]:
+        found = self.placement
+        shift = (
+            found.to_overview(np.array(native_grid(self.zoom).center))
+            - native_grid(self.zoom).center
+        )
+        return {
+            "shift": shift.round(12).tolist(),
+            "shift_voxels": (shift.round(12) / self.overview.grid.voxel_size).tolist(),
+            "rotation": found.degrees.round(9).tolist(),
+            "upside_down": found.upside_down,
+            "scale": found.scale,
+            "gain": found.gain,
+            "correlation": found.match,
+        }
+
+    @cached_property
+    def region(self) -> tuple[np.ndarray, np.ndarray]:
+        """The start and stop of the overview's voxels that it shows."""
+        whole, own = self.overview.grid, native_grid(self.zoom)
+        low, high = self.overview.box_around(self.placement.to_overview(own.corners[:, ::-1]))
+        low, high = np.maximum(low, 0), np.minimum(high, whole.shape)
+        if (high <= low).any():
+            raise outside_error(self.zoom, self.overview)
+        seen = [np.zeros(size, bool) for size in high - low]
+        for z in range(0, high[0] - low[0], 16):  # a large region's mask would fill memory
+            first, last = (low[0] + z, *low[1:]), (min(low[0] + z + 16, high[0]), *high[1:])
+            mask = self.trusted(whole.box(first, last))
+            seen[0][z : z + 16] = mask.any((1, 2))
+            seen[1] |= mask.any((0, 2))
+            seen[2] |= mask.any((0, 1))
+        if min(each.sum() for each in seen[1:]) < MIN_SIDE:
+            raise outside_error(self.zoom, self.overview)
+        start, last = np.array([np.flatnonzero(each)[[0, -1]] for each in seen]).T
+        return low + start, low + last + 1
+
+    def trusted(self, grid: Grid) -> np.ndarray:
+        """Which voxels of a grid in the overview's frame get a good target."""
+        if isinstance(self.zoom, Scan):
+            view, whole = self._scan_target.view, self.overview.grid
+            rim = RIM * self._scan_target.factor * whole.voxel_size[1] / grid.voxel_size[1]
+            mask = view.slices(grid)[:, None, None] & view.section(grid, rim)
+        else:
+            mask = self.placement.moved_mask(self.valid, self.valid_grid, grid)
+        if isinstance(self.overview.source, Scan):
+            whole = self.overview.grid
+            mask = mask & Cylinder(np.array(whole.center), whole.size / 2).section(grid)
+        return mask
+
+    def fine(self, grid: Grid) -> np.ndarray:
+        """Its values on a grid in the overview's frame, with the overview's gain."""
+        if isinstance(self.zoom, Scan):
+            return self._scan_target.on(grid)
+        return volume_target(filled(self.zoom), self.placement, grid)
+
+    @cached_property
+    def _scan_target(self) -> ScanTarget:
+        assert isinstance(self.zoom, Scan)
+        return ScanTarget(self.overview, self.placement.corrected(self.zoom), self.placement.gain)
+
+
+def zoom_factors(coarse: Grid, zooms: Sequence[Source], factor: int | None) -> tuple[int, int, int]:
+    """Fine voxels to a coarse one, as (z, y, x): `factor`, or the magnification ratio rounded."""
+    ratios = np.divide(coarse.voxel_size, [native_grid(zoom).voxel_size for zoom in zooms])
+    for zoom, ratio in zip(zooms, ratios[:, 2], strict=True):
+        if ratio + 1e-6 < (0.95 if factor else 1.5):
+            raise InputError(
+                f"{zoom.name} is magnified {ratio:.2f} times as much as the overview, and 1.5 is "
+                "needed. Check data.overview against data.zooms, and their pixel and distances."
+            )
+    along, _, across = np.median(ratios, axis=0)
+    k = factor or int(across + 0.5 + 1e-6)
+    # A fan beam is not magnified along z.
+    return 1 if coarse.shape[0] == 1 else max(round(k * along / across), 1), k, k
+
+
+def usable_part(zoom: Source, overview: Overview) -> Source:
+    """The columns about the axis, and for a 2D overview the mean of the rows that it covers."""
+    own, grid = native_grid(zoom), overview.grid
+    if own.shape[0] == 1 < grid.shape[0]:
+        raise InputError(
+            f"{zoom.name} is 2D, but the overview is 3D. Give the zoom more rows, or keep one row "
+            "of the overview with rows: [start, stop]."
+        )
+    if isinstance(zoom, Scan):
+        zoom = zoom.select(columns=useful_columns(zoom.geometry))
+    else:
+        zoom = without_padding(zoom)
+    if not grid.shape[0] == 1 < own.shape[0]:
+        return zoom
+    thickness = grid.voxel_size[0]
+    distances = np.abs(own.coordinates(0) - grid.center[0])
+    rows = np.flatnonzero(distances <= max(thickness / 2, distances.min()))
+    if isinstance(zoom, Volume):
+        image = zoom.read(rows[0], rows[-1] + 1).mean(0, keepdims=True)
+        return Volume.from_array(image, own.slab(rows[0], rows[0] + 1), name=zoom.name)
+    band = zoom.select(rows=slice(rows[0], rows[-1] + 1)).loaded()
+    geometry = band.geometry.resampled(1, band.geometry.n_columns)
+    return Scan(geometry, np.mean(band.projections, 1, keepdims=True), zoom.name)

@@ -1,0 +1,132 @@
+"""A zoom on coarse voxels in its own frame, and which of those show the sample."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import ndimage
+from skimage.morphology import convex_hull_image
+
+from tomosr.geometry import Grid, Scan, Volume
+from tomosr.methods.roi.overview import Overview, Source, thinned
+from tomosr.methods.roi.zoom.region import RIM, field_of_view
+from tomosr.recon.registration.placement import Placement
+from tomosr.recon.resample import resample
+
+MAX_MISMATCH = 2.0  # of a doubtful zone with the overview, over that of the sure voxels
+
+
+@dataclass(frozen=True)
+class Preview:
+    """`sure` voxels show the sample. Each `doubtful` zone does so wholly or not at all."""
+
+    grid: Grid
+    values: np.ndarray
+    sure: np.ndarray
+    doubtful: tuple[np.ndarray, ...] = ()
+
+    @classmethod
+    def of(cls, zoom: Source, overview: Overview) -> "Preview":
+        """On voxels about as large as the overview's."""
+        return _of_scan(zoom, overview) if isinstance(zoom, Scan) else _of_volume(zoom, overview)
+
+    def coarser(self, grid: Grid) -> tuple[np.ndarray, np.ndarray]:
+        """The values and the sure voxels on another grid in the same frame."""
+        sure = resample(self.sure.astype(np.float32), self.grid, grid) > 0.9
+        return resample(self.values, self.grid, grid), sure
+
+    def valid(self, placement: Placement, overview: Overview) -> np.ndarray:
+        """The sure voxels, and the doubtful zones that agree with the overview as those do."""
+        if not any(zone.any() for zone in self.doubtful):
+            return self.sure
+        start, stop = overview.box_around(placement.to_overview(self.grid.corners[:, ::-1]))
+        window = overview.window(start, stop)
+        seen = placement.inverse().moved(window.load(), window.grid, self.grid)
+        a, b = (
+            ndimage.gaussian_filter(each, 1) - ndimage.gaussian_filter(each, 4)
+            for each in (seen, self.values)
+        )
+        gain = a[self.sure] @ b[self.sure] / (b[self.sure] @ b[self.sure] or 1)
+        mismatch = np.square(a - gain * b)
+        usual = mismatch[self.sure].mean() + 0.01 * a[self.sure].var()
+        good = [z for z in self.doubtful if z.any() and mismatch[z].mean() < MAX_MISMATCH * usual]
+        return np.any([self.sure, *good], 0)
+
+
+def without_padding(zoom: Volume) -> Volume:
+    """The zoom, with NaN wherever it holds a marker far from all its other values."""
+    some = _some_slices(zoom)
+    for marker in (some.min(), some.max()) if some.size else ():
+        rest = some[some != marker]
+        is_common = len(rest) < 0.998 * len(some) and rest.size and np.ptp(rest) > 0
+        if is_common and np.abs(rest - marker).min() > 0.1 * np.ptp(rest):
+            return replace(
+                zoom,
+                read=lambda *span, m=marker: np.where((v := zoom.read(*span)) == m, np.nan, v),
+                origin=(zoom, "without padding"),
+            )
+    return zoom
+
+
+def filled(zoom: Volume) -> Volume:
+    """With a usual value in place of NaN, so that interpolation does not spread it."""
+    some = _some_slices(zoom)
+    usual = float(np.median(some)) if some.size else 0.0
+    return replace(
+        zoom, read=lambda *span: np.where(np.isfinite(v := zoom.read(*span)), v, np.float32(usual))
+    )
+
+
+def _some_slices(zoom: Volume) -> np.ndarray:
+    """Their finite values."""
+    levels = np.unique(np.linspace(0, zoom.grid.shape[0] - 1, 7).astype(int))
+    step = zoom.grid.shape[1] // 1024 + 1
+    values = np.stack([zoom.read(z, z + 1)[0, ::step, ::step] for z in levels])
+    return values[np.isfinite(values)]
+
+
+def _of_scan(zoom: Scan, overview: Overview) -> Preview:
+    view, whole = field_of_view(zoom), overview.grid
+    grid = whole.box(*overview.box_around(view.center + np.outer([-1, 1], view.radii)))
+    # Truncation only shades this, and registration is blind to shading.
+    values = overview.fdk(thinned(zoom, whole), grid).load()
+    sure = view.slices(grid)[:, None, None] & view.section(grid, RIM)
+    return Preview(grid, values, sure)
+
+
+def _of_volume(zoom: Volume, overview: Overview) -> Preview:
+    """A scanner's software may pad the corners with an ordinary value, or leave artefacts there."""
+    own, whole = zoom.grid, overview.grid
+    cell = np.clip(np.divide(whole.voxel_size, own.voxel_size) + 0.01, 1, own.shape).astype(int)
+    shape = own.shape // cell
+    first = (own.shape - shape * cell) // 2
+    sums, counts, constant = np.zeros(shape), np.zeros(shape), np.zeros(shape, bool)
+    for z in range(shape[0]):
+        block = zoom.read(first[0] + z * cell[0], first[0] + (z + 1) * cell[0])
+        corner, block = block[0, 0, 0], block[:, first[1] :, first[2] :]
+        block = block[:, : shape[1] * cell[1], : shape[2] * cell[2]]
+        finite = np.isfinite(block)
+        sums[z], counts[z], same = (
+            each.sum(0, np.float32).reshape(shape[1], cell[1], shape[2], cell[2]).sum((1, 3))
+            for each in (np.where(finite, block, 0), finite, block == corner)
+        )
+        constant[z] = same == cell.prod()
+    known = _eroded(counts > 0.9 * cell.prod())
+    usual = sums.sum() / max(counts.sum(), 1)
+    values = np.where(counts > 0, sums / np.maximum(counts, 1), usual).astype(np.float32)
+
+    box = own.box(first, first + shape * cell)
+    grid = Grid(shape, box.size / shape, box.center)
+    inside = np.broadcast_to(field_of_view(zoom).section(grid, 0.25), grid.shape)
+    hull = _eroded(np.array([_hull(~each) if each.any() else ~each for each in constant]))
+    if (hull & inside).sum() < 0.15 * inside.sum():  # a few objects in flawless air
+        hull[:] = True
+    return Preview(grid, values, known & hull & inside, (known & ~hull, known & hull & ~inside))
+
+
+def _hull(mask: np.ndarray) -> np.ndarray:
+    return convex_hull_image(mask) if mask.any() else mask
+
+
+def _eroded(mask: np.ndarray) -> np.ndarray:
+    """The box's own faces take nothing away."""
+    return ndimage.minimum_filter(mask, 3, mode="nearest")

@@ -1,0 +1,39 @@
+"""Taking a zoom's rings out of its projections, so that the network does not learn to draw them."""
+
+import numpy as np
+from scipy import fft, ndimage
+
+from tomosr.geometry import Scan
+
+GROUPS = 8  # parts of the turn
+WIDEST = 6  # columns, as a Gaussian's sigma; slower changes are shading
+MIN_SHARE = 0.3  # of a frequency's power that must stay put, to count as stripes
+
+
+def stripes(scan: Scan) -> np.ndarray:
+    """(row, column): what stays put on the detector as the sample turns; 0 for a clean scan.
+
+    The sample's own detail changes from one part of the turn to the next. How much the parts
+    differ so tells how much of their mean is stripes, and a Wiener filter keeps that much.
+    """
+    geometry = scan.geometry
+    if geometry.n_views < 2 * GROUPS:
+        return np.zeros(geometry.shape[1:], np.float32)
+    means = np.zeros((GROUPS, *geometry.shape[1:]), np.float32)
+    for mean, views in zip(means, np.array_split(np.argsort(geometry.angles), GROUPS), strict=True):
+        for some in np.array_split(np.sort(views), len(views) // 32 + 1):
+            mean += scan.projections[some].sum(0) / len(views)
+    detail = means - ndimage.gaussian_filter1d(means, WIDEST, mode="nearest")
+    steady = detail.mean(0)
+    # A real wall around the axis stays put too, but unlike stripes it is mirrored about the axis.
+    mirror = 2 * geometry.center - np.arange(geometry.n_columns)
+    both = (mirror >= 0) & (mirror <= geometry.n_columns - 1)
+    mirrored = [ndimage.map_coordinates(row, [mirror[both]], mode="nearest") for row in steady]
+    lopsided = (steady[:, both] - mirrored) / np.sqrt(2) if both.sum() >= 16 else steady
+    usual = 1.48 * np.median(np.abs(lopsided))
+    spectrum = fft.dct(np.clip(steady, -3 * usual, 3 * usual))
+    changing = np.square(fft.dct(detail - steady)).mean((0, 1)) / (GROUPS - 1)
+    width = geometry.n_columns / 16
+    powers = [ndimage.gaussian_filter1d(each, width) for each in (changing, (spectrum**2).mean(0))]
+    share = 1 - powers[0] / np.maximum(powers[1], 1e-30)
+    return fft.idct(spectrum * np.where(share > MIN_SHARE, share, 0)).astype(np.float32)
