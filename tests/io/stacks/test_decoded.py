@@ -2,8 +2,10 @@ import shutil
 from collections import Counter
 from types import SimpleNamespace
 
+import h5py
 import imagecodecs
 import numpy as np
+import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -57,3 +59,17 @@ def test_many_stacks_share_a_few_files_and_stay_right():
             found = stack.read(0, rows, lambda _, i=i: (0, FRAMES[0] + i))
             np.testing.assert_array_equal(found, FRAMES[0, rows] + i)
     assert sum(stack._spill.file is not None for stack in stacks) == 16
+
+
+@pytest.mark.parametrize("name", ["packed", "virtual"])
+def test_compressed_hdf5_frames_are_decoded_once(tmp_path, monkeypatch, name):
+    with h5py.File(tmp_path / "a.h5", "w") as root:
+        root.create_dataset("packed", data=FRAMES, chunks=(1, 8, 5), compression="gzip")
+        layout = h5py.VirtualLayout(FRAMES.shape, FRAMES.dtype)
+        layout[:] = h5py.VirtualSource(root["packed"])
+        root.create_virtual_dataset("virtual", layout)
+    stack, get, asked = open_stack(tmp_path / f"a.h5:/{name}"), h5py.Dataset.__getitem__, []
+    monkeypatch.setattr(h5py.Dataset, "__getitem__", lambda d, i: asked.append(i) or get(d, i))
+    bands = [stack[:, start : start + 3] for start in range(0, 12, 3)]
+    np.testing.assert_array_equal(np.concatenate(bands, 1), FRAMES)
+    assert len(asked) == 3 * 2

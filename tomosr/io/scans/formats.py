@@ -10,13 +10,27 @@ import h5py
 
 from tomosr.io.paths import HDF5_SUFFIXES, exists, listing, split_member
 from tomosr.io.scans import scan_file
-from tomosr.io.scans.readers import bruker, data_exchange, nexus, nikon, plain, tescan, walnut
+from tomosr.io.scans.readers import (
+    bruker,
+    data_exchange,
+    nexus,
+    nikon,
+    northstar,
+    phoenix,
+    plain,
+    tescan,
+    walnut,
+    zeiss,
+)
 from tomosr.io.scans.recording import Recording
 from tomosr.io.scans.series import find_series
 from tomosr.io.stacks import hdf5
 from tomosr.io.stacks.open import open_stack
+from tomosr.io.volumes.recognise import has_volume_format
+from tomosr.support.errors import InputError
 
-HEADER_READERS = (walnut, tescan, nikon, bruker)  # a walnut's folder also has TESCAN's headers
+# A walnut's folder also has TESCAN's headers.
+HEADER_READERS = (walnut, tescan, nikon, phoenix, northstar, zeiss, bruker)
 HDF5_READERS = (scan_file, data_exchange, nexus)
 
 
@@ -27,6 +41,8 @@ def read_recording(path: Path) -> Recording:
         for reader in HEADER_READERS:
             if header := reader.find_header(entries):
                 return reader.read(header)
+        if has_volume_format(file):
+            raise InputError(f"{file} is a reconstructed volume, but projections are needed here.")
         if file.is_dir():
             master = _only_hdf5_scan(entries)
             return read_recording(master) if master else plain.read(file)

@@ -1,7 +1,9 @@
 """HDF5 with its traps: dangling links, virtual datasets, compression plugins and units."""
 
+import math
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -10,11 +12,13 @@ import numpy as np
 
 from tomosr.io import limits
 from tomosr.io.paths import HDF5_SUFFIXES, exists, files_fingerprint
+from tomosr.io.stacks.decoded import DecodedRows
 from tomosr.io.stacks.stack import Stack, as_frames, unreadable
 from tomosr.io.text import decode, millimetres_in
 from tomosr.support.errors import InputError
 
 _LINK_DEPTH = 16
+_COARSE_RADIANS = 0.2  # a step that would leave only 15 views in half a turn
 
 
 def is_hdf5(path: Path) -> bool:
@@ -140,11 +144,21 @@ def hdf5_stack(root: h5py.File, name: str, sinogram: bool = True) -> Stack:
 
         if not _has_filters(data):
             raise InputError(f"{label} is compressed with a filter that hdf5plugin lacks.")
+    strip = 0 if by_sinogram else _compressed_rows(data)
+    decoded = DecodedRows(shape, data.dtype)
+
+    def decode(data: h5py.Dataset, frame: int, rows: slice) -> tuple[int, np.ndarray]:
+        first = rows.start - rows.start % strip
+        return first, data[frame, first : rows.stop + -rows.stop % strip]
 
     def read(frames: np.ndarray, rows: slice) -> np.ndarray:
         result = np.empty((len(frames), rows.stop - rows.start, shape[2]), np.float32)
         with opened(path) as file, np.errstate(over="ignore"):
             data = dataset(file, name) if len(files) > 1 else file[name]
+            if strip > 1:
+                for i, frame in enumerate(frames.tolist()):
+                    result[i] = decoded.read(frame, rows, partial(decode, data, frame))
+                return result
             for place, run in _runs(frames, 2**22 // result[0].size):
                 if by_sinogram:
                     result[place] = data[rows, run].transpose(1, 0, 2)
@@ -174,7 +188,27 @@ def numbers(data: h5py.Dataset) -> np.ndarray:
 
 def degrees(data: h5py.Dataset) -> np.ndarray:
     factor = {"rad": 180 / np.pi, "mra": 0.18 / np.pi}.get(units(data)[:3], 1)
-    return numbers(data) * factor
+    return numbers(data) * (1 if is_mislabelled(data) else factor)
+
+
+def is_mislabelled(data: h5py.Dataset) -> bool:
+    """Whether angles that claim to be radians only make sense as degrees.
+
+    Golden-angle scans, and time series of many turns, also run far beyond 2 pi.
+    """
+    if not units(data).startswith("rad"):
+        return False
+    values = np.unique(numbers(data))
+    values = values[np.isfinite(values)]
+    if len(values) < 4 or not 4 * np.pi < np.ptp(values) < 730:
+        return False
+    span, step = float(np.ptp(values)), float(np.ptp(values)) / (len(values) - 1)
+    if span > 90 and abs(math.remainder(360 / step, 1)) < 1e-3:
+        return True
+    is_golden = np.isclose(step, np.pi * np.array([0.382, 0.618, 0.764, 1.236]), 1e-3).any()
+    if is_golden or abs(math.remainder(2 * np.pi / step, 1)) < 1e-3:
+        return False
+    return step >= _COARSE_RADIANS or abs(math.remainder(span, 180)) < 2 * step
 
 
 def scalar(group: h5py.Group, name: str) -> float | None:
@@ -208,6 +242,16 @@ def text(value: Any) -> str:
     if isinstance(value, bytes):
         value = decode(value)
     return value.strip("\0 \n") if isinstance(value, str) else ""
+
+
+def _compressed_rows(data: h5py.Dataset) -> int:
+    """How many rows a chunk has, where each frame is compressed on its own; else 0."""
+    if data.ndim == 3 and data.is_virtual and (sources := data.virtual_sources()):
+        with opened(source_files(data)[1]) as root:
+            inner = min((each.file_name, each.dset_name) for each in sources)[1]
+            return _compressed_rows(dataset(root, inner.replace("%b", "0")))
+    is_compressed = data.ndim == 3 and data.id.get_create_plist().get_nfilters()
+    return data.chunks[1] if is_compressed and data.chunks[0] == 1 else 0
 
 
 def _has_filters(data: h5py.Dataset) -> bool:

@@ -5,7 +5,7 @@ from pathlib import Path
 
 from tomosr.io.paths import exists, listing, matches, missing, split_member
 from tomosr.io.scans.series import Series, find_series
-from tomosr.io.stacks import hdf5
+from tomosr.io.stacks import hdf5, xradia
 from tomosr.io.stacks.images import file_stack, files_stack, is_image
 from tomosr.io.stacks.numpy_files import numpy_stack
 from tomosr.io.stacks.stack import Stack, joined
@@ -27,6 +27,12 @@ def open_stack(path: Path, sinogram: bool = False) -> Stack:
         return numpy_stack(file, member, sinogram)
     if is_image(file):
         return file_stack(file, sinogram, member)
+    if file.suffix.lower() in (
+        ".xrm",
+        ".txrm",
+    ):  # Zeiss's references may lie in a file of their own
+        with xradia.opened(file) as zeiss:
+            return zeiss.views()
     if hdf5.is_hdf5(file):
         with hdf5.opened(file) as root:
             return hdf5.hdf5_stack(root, member or hdf5.only_stack(root), sinogram)

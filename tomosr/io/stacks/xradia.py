@@ -69,6 +69,11 @@ class XradiaFile:
         count = next(n for n in range(len(numbered) + 1) if n + 1 not in numbered)
         return [numbered[n + 1] for n in range(count)]
 
+    def views(self) -> Stack:
+        """A scan may have stopped early."""
+        listed, taken = self.whole("ImageInfo/NoOfImages"), self.whole("ImageInfo/ImagesTaken")
+        return self.images(taken if 0 < taken < listed else listed)
+
     def images(self, count: int) -> Stack:
         names = self.image_names()
         if not 0 < count <= len(names):
@@ -76,7 +81,7 @@ class XradiaFile:
         return self.stack(names[:count], self.whole("ImageInfo/DataType"), str(self.path))
 
     def stack(self, names: Sequence[str], data_type: int, label: str) -> Stack:
-        """These streams as frames, with rows as stored: from the picture's bottom up."""
+        """These streams as frames, upright as Zeiss shows them. It stores the bottom row first."""
         shape = (
             len(names),
             self.whole("ImageInfo/ImageHeight"),
@@ -91,10 +96,11 @@ class XradiaFile:
 
         def read(frames: np.ndarray, rows: slice) -> np.ndarray:
             result = np.empty((len(frames), rows.stop - rows.start, shape[2]), np.float32)
+            start, stop = ((shape[1] - row) * row_bytes for row in (rows.stop, rows.start))
             with read_errors(path), path.open("rb") as file:
                 for i, frame in enumerate(frames):
-                    band = _bytes(file, parts[frame], rows.start * row_bytes, rows.stop * row_bytes)
-                    result[i] = np.frombuffer(band, stored).reshape(result.shape[1:])
+                    band = _bytes(file, parts[frame], start, stop)
+                    result[i] = np.frombuffer(band, stored).reshape(result.shape[1:])[::-1]
             return result
 
         return Stack(shape, read, files_fingerprint([path], names), name=label, stored=stored)

@@ -42,7 +42,7 @@ def oriented(stack: Stack, steps: np.ndarray, origin: np.ndarray | None) -> Stor
         )
     flips = "".join(axis for axis, cosine in zip("zyx", cosines, strict=True) if cosine < 0)
     changes = ["its axes are reordered"] * (order != (0, 1, 2))
-    changes += [f"{axis} is mirrored" for axis in flips]
+    changes += [f"it is mirrored in {', '.join(flips)}"] * bool(flips)
     if changes:
         log.info("%s: as its header says, %s.", stack.name, " and ".join(changes))
     position = None if center is None else center.tolist()

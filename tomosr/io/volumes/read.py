@@ -2,7 +2,7 @@
 
 import logging
 import os
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -90,12 +90,15 @@ def open_volume(
     return VolumeReading(volume, position is not None, stored.stage)
 
 
-def is_volume(path: str | os.PathLike) -> bool:
-    """Whether the file itself says that it is a volume. Bare images could be either."""
+def is_volume(path: str | os.PathLike, keys: Collection[str] = ()) -> bool:
+    """Whether the description `keys` or the file itself say so. Bare images could be either."""
     source = locate(path)
+    if {"volume", "voxel", *raw.KEYS} & set(keys):
+        return True
     if is_description(source):
         return "volume" in load_description(source)
-    return states_a_volume(source)
+    # Programs also give projections a spacing when they save them as a stack.
+    return not {"angles", "vectors"} & set(keys) and states_a_volume(source)
 
 
 def read_source(source: Source, **keys: Any) -> Scan | Volume:
@@ -119,7 +122,7 @@ def read_with_stage(
         path = source
     else:
         raise InputError(f"{source} must be a path, or a mapping of description keys.")
-    if keys.keys() & {"volume", "voxel", *raw.KEYS} or is_volume(path):
+    if is_volume(path, keys):
         keys.pop("volume", None)
         volume, _, stage = open_volume(path, keys, keep_nan=keep_nan)
         return volume, stage

@@ -25,6 +25,7 @@ _SEVERAL = {".nii": "nifti", ".nii.gz": "nifti", ".nrrd": "nrrd", ".nhdr": "nrrd
 _SEVERAL |= {".mha": "metaimage", ".mhd": "metaimage"}
 _DATA_HEADERS = (".pcr", ".vgi", ".mhd", ".nhdr")
 _DICOM_SUFFIXES = (".dcm", ".dicom", ".ima")
+_SCAN_SUFFIXES = (".txrm", *HDF5_SUFFIXES)
 _ZARR_MARKS = (".zgroup", ".zarray", "zarr.json")
 _DICOM_DEPTH, _DICOM_FOLDERS = 4, 16  # how far a folder is searched
 _PREVIEWS = 4
@@ -46,6 +47,11 @@ def states_a_volume(path: Path) -> bool:
     if exists(file) and is_hdf5(file):
         return hdf5.states_a_volume(file, member)
     return images.states_a_volume(file)
+
+
+def has_volume_format(path: Path) -> bool:
+    """Whether it is in a format that cannot hold projections, as TIFF, HDF5 and bare values can."""
+    return _suffix(path) != ".raw" and bool(_volume_format(path, None, beside_a_scan=False))
 
 
 def _split(path: Path) -> tuple[Path, str | None]:
@@ -109,7 +115,7 @@ def _folder_format(folder: Path, beside_a_scan: bool) -> Opener | None:
         return None
     if _has_slices(entries):
         return None
-    if not beside_a_scan and any(_suffix(each) in (".txrm", *HDF5_SUFFIXES) for each in entries):
+    if not beside_a_scan and any(_suffix(each) in _SCAN_SUFFIXES for each in entries):
         return None
     headers = [each for each in entries if _suffix(each) in _SINGLE | _SEVERAL and each.is_file()]
     if files := _dicom_files(entries, 1 if headers else _DICOM_DEPTH):

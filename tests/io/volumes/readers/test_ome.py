@@ -6,8 +6,10 @@ import pytest
 import tifffile
 import zarr
 
+from tests.io.scanner import PARALLEL
 from tests.io.volumes.samples import CENTER, UPRIGHT, VALUES, VOXEL, assert_reads, stored_as
-from tomosr.io.volumes.read import is_volume, read_volume
+from tomosr.io.scans.read import read_scan
+from tomosr.io.volumes.read import is_volume, read_source, read_volume
 from tomosr.support.errors import InputError
 
 ARRAY = VALUES.astype("u2")
@@ -121,3 +123,11 @@ def test_damaged_or_absurd_zarr(tmp_path):
     zarr.create_array(path / "s0", shape=(10**7,) * 3, dtype="u1", zarr_format=2, overwrite=True)
     with pytest.raises(InputError, match="over the limit"):
         read_volume(path)
+
+
+def test_angles_make_a_scan_of_a_tiff_but_not_of_a_volume_format(tmp_path):
+    tifffile.imwrite(tmp_path / "a.ome.tif", ARRAY, metadata={"axes": "ZYX"} | SIZES)
+    scan = read_source(tmp_path / "a.ome.tif", white=100, **PARALLEL)
+    assert scan.geometry.shape == ARRAY.shape
+    with pytest.raises(InputError, match="is a reconstructed volume"):
+        read_scan(write_zarr(tmp_path / "a.zarr", ARRAY, "zyx", VOXEL))

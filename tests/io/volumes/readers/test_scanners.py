@@ -65,7 +65,7 @@ def test_txm_however_its_sectors_lie(tmp_path_factory, shape, dtype, seed, data)
     start = data.draw(st.integers(0, shape[1] - 1))
     rows = slice(start, data.draw(st.integers(start + 1, shape[1])))
     with xradia.opened(path) as file:
-        np.testing.assert_array_equal(file.images(len(array))[:, rows], array[:, ::-1][:, rows])
+        np.testing.assert_array_equal(file.images(len(array))[:, rows], array[:, rows])
 
 
 def test_txm_of_over_a_hundred_slices(tmp_path):

@@ -63,6 +63,9 @@ def _angles(recording: Recording, file: h5py.File, exchange: str) -> np.ndarray:
     step = hdf5.scalar(file, f"{_SETTINGS}/rotation/rotation_step")
     if theta is not None and theta.size:
         angles = hdf5.degrees(theta).reshape(-1)
+        if hdf5.is_mislabelled(theta):
+            recording.assumed["angles"] = "theta, in degrees: its unit, radians, cannot be right"
+            recording.doubtful.add("angles")
     elif step:
         planned = hdf5.scalar(file, f"{_SETTINGS}/rotation/num_angles") or count
         angles = start + step * np.arange(np.clip(int(planned), count, 10 * count))

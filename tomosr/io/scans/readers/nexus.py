@@ -7,6 +7,7 @@ from collections.abc import Iterator
 import h5py
 import numpy as np
 
+from tomosr.io.scans.readers.nexus_detector import add_detector
 from tomosr.io.scans.recording import Recording
 from tomosr.io.stacks import hdf5
 from tomosr.support.errors import InputError
@@ -57,10 +58,15 @@ def read(root: h5py.Group) -> Recording:
     for key, label in (("flats", _FLAT), ("darks", _DARK)):
         if (labels == label).any():
             recording.keys[key] = frames.take(np.flatnonzero(labels == label))
+    recording.flat_times = np.cumsum(labels == _PROJECTION)[labels == _FLAT]
+    if others := np.count_nonzero(~np.isin(labels, (_PROJECTION, _FLAT, _DARK))):
+        recording.left_out["frames"] = f"{others} that are marked invalid, or are for alignment"
     standard = [f"{entry}/{name}/rotation_angle" for name in ("sample", "data")] if entries else []
     beside = [posixpath.dirname(data_name), *keyed]
     _add_angles(recording, file, standard, beside, groups, labels)
-    _add_detector(recording, file, [*places, *beside, *(n for n in groups if "detector" in n)])
+    detectors = [*places, *beside, *(name for name in groups if "detector" in name)]
+    is_esrf = hdf5.lookup(file, f"{key_name}_control") is not None
+    add_detector(recording, file[entry or "/"], detectors, is_esrf)
     return recording
 
 
@@ -140,6 +146,9 @@ def _add_angles(
     if not hdf5.units(data):
         recording.assumed["angles"] = f"from {name}, in degrees"
     angles = hdf5.degrees(data).reshape(-1)
+    if hdf5.is_mislabelled(data):
+        recording.assumed["angles"] = f"from {name}, in degrees: its unit, radians, cannot be right"
+        recording.doubtful.add("angles")
     recording.keys["angles"] = angles[views] if len(angles) == len(views) else angles
 
 
@@ -183,15 +192,3 @@ def _sweep_score(values: np.ndarray, views: np.ndarray) -> float:
     off = min(abs(half_turns - round(half_turns)), 0.3) if half_turns > 0.5 else 2
     counts_frames = bool((np.diff(values) == 1).all())
     return float(-3 * (1 - steady) - off - 0.6 * counts_frames)
-
-
-def _add_detector(recording: Recording, file: h5py.File, places: list[str]) -> None:
-    for place in places:
-        across = hdf5.millimetres(file, f"{place}/x_pixel_size")
-        down = hdf5.millimetres(file, f"{place}/y_pixel_size")
-        if (across or down) and "pixel" not in recording.keys:
-            recording.keys["pixel"] = [down or across, across or down]
-            recording.assumed["pixel"] = "the file's pixel size is that at the sample"
-        if center := hdf5.scalar(file, f"{place}/x_rotation_axis_pixel_position"):
-            recording.keys.setdefault("center", center)
-            recording.assumed["center"] = "the file's axis position, counted from 0"

@@ -3,7 +3,6 @@
 from pathlib import Path
 
 from tomosr.io.stacks import xradia
-from tomosr.io.volumes.orientation import mirrored
 from tomosr.io.volumes.stored import StoredVolume
 
 
@@ -13,5 +12,4 @@ def read(path: Path) -> StoredVolume:
         slices = file.images(taken if taken == len(file.image_names()) else listed)
         microns = file.number("ImageInfo/PixelSize") or 0
         stage = file.stage(len(slices))
-    # Rows are stored from the bottom up. Zeiss's viewer and its TIFFs have them from the top.
-    return StoredVolume(mirrored(slices, "y"), microns / 1000 if microns > 0 else None, stage=stage)
+    return StoredVolume(slices, microns / 1000 if microns > 0 else None, stage=stage)
