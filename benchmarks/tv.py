@@ -78,10 +78,10 @@ def mbir(scan: Scan, truth: np.ndarray, folder: str, **keys: Any) -> Callable[[]
     import svmbir
 
     def job() -> float:
-        angles = -np.radians(scan.geometry.angles) - np.pi / 2
+        angles = np.radians(scan.geometry.angles) - np.pi / 2
         options = {"num_threads": 1, "verbose": 0, "svmbir_lib_path": folder}
         volume = svmbir.recon(np.array(scan.projections), angles, **options, **keys)
-        return float(np.mean((volume[:, ::-1] - truth) ** 2))
+        return float(np.mean((volume - truth) ** 2))
 
     return job
 
