@@ -87,7 +87,7 @@ def mbir(scan: Scan, truth: np.ndarray, folder: str, **keys: Any) -> Callable[[]
 
 
 def race(kind: str) -> list[dict[str, Any]]:
-    scan, truth = spotted(kind, SEEDS[0], 256)
+    scan, truth = spotted(kind, SEEDS[0], 160)
     error_of(TV(iterations=1), scan, truth)  # loads the kernels
     unit, to_beat = cpu_timed(partial(error_of, SIRT(), scan, truth))
     chosen = auto_weight(scan)

@@ -72,8 +72,8 @@ def test_slabs_agree_with_the_whole(name):
 
 @pytest.mark.parametrize(
     ("geometry", "memory"),
-    [(helix(), "1.2MB"), (tall(n_columns=12), "0.8MB")],
-    ids=["helix", "too narrow"],
+    [(helix(), "1.2MB"), (tall(roll=3, tilt=2), "1.2MB"), (tall(n_columns=12), "0.8MB")],
+    ids=["helix", "rolled", "too narrow"],
 )
 def test_slabs_of_other_scans(geometry, memory):
     scan = Scan(geometry, line_integrals(ROD, geometry, 2))

@@ -3,7 +3,6 @@
 import logging
 import math
 from dataclasses import dataclass, fields
-from functools import partial
 from pathlib import Path
 from typing import Any, ClassVar, Self
 
@@ -49,6 +48,15 @@ class Problem:
     @property
     def wanted(self) -> range:
         return range(self.inner[0].start, self.inner[0].stop)
+
+    @property
+    def has_grown(self) -> bool:
+        """Whether most of the work lies outside the output grid."""
+        return self.slabs.grid.n_voxels > 2 * math.prod(s.stop - s.start for s in self.inner)
+
+    def crop(self, slab: Slab, solution: np.ndarray) -> np.ndarray:
+        """The part of a slab's solution that belongs to the output."""
+        return slab.crop(solution)[(slice(None), *self.inner[1:])].copy()
 
     def system(self, slab: Slab, scan: Scan) -> tuple[System, Tensor]:
         """The system of a slab, and its packed first guess. `scan` holds the slab's rays."""
@@ -103,8 +111,11 @@ class IterativeReconstruction(Reconstruction):
 
     def __call__(self, scan: Scan, grid: Grid) -> Volume:
         problem, slabs = self.planned(scan, grid)
+        if problem.has_grown:
+            message = "The sample reaches beyond the grid, so solving on %s; or %s."
+            log.info(message, problem.slabs.grid.shape, UNEXTENDED)
         method, report = self.settled(problem)
-        read = stitched(slabs, partial(method._solved, problem))
+        read = stitched(slabs, lambda slab: problem.crop(slab, method.solution(problem, slab)))
         depth = min(len(slab.kept) for slab in slabs)
         return Volume(grid, read, depth, report=report, name=scan.name, origin=(self, scan))
 
@@ -115,7 +126,6 @@ class IterativeReconstruction(Reconstruction):
         extending = self.extend and mask is None
         before, after = margins(scan, grid) if extending else np.zeros((2, 3), int)
         whole = grid.box(-before, grid.shape + after)
-        has_grown = whole.n_voxels > 2 * grid.n_voxels
         radius = radius_beyond_detector(scan) if extending else 0.0
         problem = Problem(
             scan,
@@ -126,10 +136,9 @@ class IterativeReconstruction(Reconstruction):
             mask,
             self.backend,
         )
-        slabs = problem.slabs.covering(problem.wanted, what, UNEXTENDED if has_grown else SMALLER)
-        if has_grown:
-            message = "The sample reaches beyond the grid, so solving on %s; or %s."
-            log.info(message, whole.shape, UNEXTENDED)
+        slabs = problem.slabs.covering(
+            problem.wanted, what, UNEXTENDED if problem.has_grown else SMALLER
+        )
         if start is not None:
             _has_values("start", start)
         if mask is not None and not _has_values("mask", mask):
@@ -145,12 +154,11 @@ class IterativeReconstruction(Reconstruction):
                 settings[key] = read_volume(settings[key], default_voxel=1.0)
         return digest(settings, self.backend)
 
-    def _solved(self, problem: Problem, slab: Slab) -> np.ndarray:
-        system, volume = problem.system(
-            slab, self.prepared(slab.scan(problem.scan), problem.slabs.grid)
-        )
-        solution = system.unpack(self.solve(system, volume))
-        return slab.crop(solution)[(slice(None), *problem.inner[1:])].copy()
+    def solution(self, problem: Problem, slab: Slab) -> np.ndarray:
+        """All the voxels that a slab solves for."""
+        scan = self.prepared(slab.scan(problem.scan), problem.slabs.grid)
+        system, volume = problem.system(slab, scan)
+        return system.unpack(self.solve(system, volume))
 
     def _footprint(self, grid: Shape, stack: Shape) -> int:
         depth = grid[0] if stack[1] == 1 else round_up(grid[0], LANES)  # as the CPU stores it

@@ -10,6 +10,8 @@ from scipy import ndimage
 
 from benchmarks.dart_data import disc
 from tomosr.geometry import Geometry, Scan
+from tomosr.io.volumes.read import read_volume
+from tomosr.io.volumes.write import write_volume
 from tomosr.metrics.rnmp import rnmp
 from tomosr.operators.projector import Projector
 from tomosr.recon.dart import loop
@@ -160,6 +162,24 @@ def test_a_grid_smaller_than_the_sample():
     result = dart(scan, dart.default_grid(scan).box((0, 40, 30), (1, 80, 76)))
     assert result.labels.shape == (1, 40, 46)
     assert error(result, PIERCED) < 0.03
+
+
+@pytest.mark.parametrize("spoil", [lambda scan: scan, hardened], ids=["clean", "hardened"])
+def test_slabs_are_as_good_as_the_whole(spoil, tmp_path, caplog):
+    rod = [Ellipsoid((-14, 0, 0), (24, 9, 10), LEVEL)]  # the top slabs hold only air
+    rod += [Ellipsoid((z, 2, -1), (2, 3, 4), -LEVEL) for z in range(-26, 3, 7)]
+    scan = spoil(scan_of(rod, rows=56, views=20))
+    whole, parts = (run(scan, upsample=1, iterations=9, memory=m) for m in (None, "1.9MB"))
+    assert len(parts.spans()) > 2
+    assert parts.report["corrected"] == whole.report["corrected"] == (spoil is hardened)
+    assert parts.report["levels"] == pytest.approx(whole.report["levels"], rel=0.02)
+    write_volume(tmp_path / "out.h5", parts)
+    labels = read_volume(tmp_path / "out.h5").labels
+    # Half-filled voxels fall either way, as they do with another seed. All others must agree.
+    is_clear = np.abs(rasterise(rod, whole.grid) / LEVEL - 0.5) > 0.25
+    assert np.mean(labels != whole.labels) < 0.005
+    assert np.mean((labels != whole.labels) & is_clear, (1, 2)).max() < 0.005
+    assert not [record for record in caplog.records if record.levelno > logging.INFO]
 
 
 def test_runs_are_seeded_and_stop_when_labels_settle():

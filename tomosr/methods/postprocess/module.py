@@ -1,20 +1,34 @@
-"""`experiment=postprocess`: a 2D network cleans Hann FDK, slice by slice."""
+"""`experiment=postprocess`: a 2D network cleans Hann FDK or TV, slice by slice."""
 
 from dataclasses import replace
 
 import numpy as np
+import torch
+from torch import Tensor
 
 from tomosr.geometry import Grid, Scan, Volume
 from tomosr.methods.postprocess.datamodule import PostprocessDataModule, PostprocessInfo
+from tomosr.methods.postprocess.tv_inputs import CHANNELS, tv_inputs
 from tomosr.recon.base import Reconstruction
+from tomosr.recon.tv.reconstruction import TV
+from tomosr.support.errors import InputError
+from tomosr.training.classical import on_levels
+from tomosr.training.holdout import VolumeTest
 from tomosr.training.pairs.datamodule import hann_fdk
 from tomosr.training.pairs.module import PairModule
 from tomosr.training.scan_profile import differs, warn_if_other_voxels
 from tomosr.training.slices.module import SlabModule
+from tomosr.training.slices.slab_pairs import mirrored
+from tomosr.training.tiling import predict_tiled
+
+DETAIL = 0.25  # what TV leaves out, and the correction to it, are about this share of the values
+MAX_TV_SLAB = 16  # slices that go through the network at once
 
 
 class PostprocessModule(PairModule, SlabModule):
     """A 2D network that corrects Hann FDK, for scans of few views or a low dose.
+
+    If its data has `recon=tv`, it corrects total variation's volume instead.
 
     Args:
         network: `msd`, `unet` or your own 2D network; `auto` is an MS-D of depth 30.
@@ -40,15 +54,54 @@ class PostprocessModule(PairModule, SlabModule):
     residual = True
     info: PostprocessInfo
 
+    def build_network(self) -> None:
+        channels = self.info.slab * (CHANNELS if self.info.after_tv else 1)
+        self.network = self.make_network(in_channels=channels, out_channels=1)
+
+    def forward(self, slabs: Tensor) -> Tensor:
+        if not self.info.after_tv:
+            return super().forward(slabs)
+        info, slabs = self.info, slabs.flatten(1, -3)
+        start, others = slabs[:, : info.slab], slabs[:, info.slab :]
+        inputs = torch.cat([start - info.input_mean, others / DETAIL], 1) / info.input_std
+        correction = DETAIL * info.target_std * self.run(self.network, inputs)
+        return start[:, info.slab // 2, None] + correction
+
     def default_grid(self, source: Scan) -> Grid:
         """With voxels as much finer or coarser than the pixels as the training targets had."""
         grid, scale = source.geometry.default_grid(), self.info.voxel / self.info.scans.pixel
         return grid.amended(voxel=np.multiply(grid.voxel_size, scale)) if differs(scale) else grid
 
     def predict_volume(self, source: Scan, grid: Grid, recon: Reconstruction) -> Volume:
-        self.warn_if_recon_changed(recon)
         self.info.scans.warn_if_unlike(source)
         warn_if_other_voxels(source.name, grid, self.info.voxel)
+        if self.info.after_tv:
+            return self._after_tv(source, grid, recon)
+        self.warn_if_recon_changed(recon)
         start = hann_fdk(recon)(source, grid)
         result = self.slicewise(start, recon.memory)
         return replace(result, slab=min(result.slab, start.slab), name=source.name)
+
+    def predict_part(self, case: VolumeTest, recon: Reconstruction) -> np.ndarray:
+        if not self.info.after_tv:
+            return super().predict_part(case, recon)
+        values = on_levels(
+            lambda grid: self._after_tv(case.scan, grid, recon).load(), case.grid, case.levels
+        )
+        return values[:, case.rows]
+
+    def _after_tv(self, scan: Scan, grid: Grid, recon: Reconstruction) -> Volume:
+        if not isinstance(recon, TV):
+            raise InputError(
+                f"This model corrects total variation, so it cannot follow recon={recon.name}. "
+                "Leave recon= out."
+            )
+        inputs, slab = tv_inputs(recon, scan, grid), self.info.slab
+
+        def read(start: int, stop: int) -> np.ndarray:
+            slices = mirrored(np.arange(start - slab // 2, stop + slab // 2), grid.shape[0])
+            block = inputs.read(int(slices.min()), int(slices.max()) + 1)[slices - slices.min()]
+            slabs = torch.from_numpy(block).unfold(0, slab, 1).permute(0, 1, 4, 2, 3).flatten(1, 2)
+            return predict_tiled(self, slabs, self.network, memory=recon.memory)[:, 0].numpy()
+
+        return Volume(grid, read, min(inputs.slab, MAX_TV_SLAB), name=scan.name)

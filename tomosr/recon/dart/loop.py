@@ -29,7 +29,7 @@ class Segmentation:
     ) -> None:
         self.rays, self.measured, self.target = rays, measured, measured
         self.values, self.levels = values, np.asarray(levels, np.float32)
-        self.labels = segmented(values, thresholds)
+        self.first_thresholds, self.labels = thresholds, segmented(values, thresholds)
         materials = range(1, len(levels))
         self.shadows = np.stack([MaskedVoxels(rays, self.labels == k).project() for k in materials])
         self.iterations, self.corrected = 0, False

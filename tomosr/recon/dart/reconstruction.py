@@ -6,7 +6,8 @@ This is the super-resolution DART of van Aarle et al. docs/dart.md says where it
 import copy
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 from numbers import Real
 
 import numpy as np
@@ -17,17 +18,19 @@ from skimage.filters import threshold_multiotsu
 from tomosr.geometry import Grid, Scan, Volume
 from tomosr.operators.projector import Projector
 from tomosr.recon.base import Reconstruction
+from tomosr.recon.dart.calibration import Calibration
 from tomosr.recon.dart.levels import linearised, midway, search_thresholds
 from tomosr.recon.dart.loop import Segmentation, random_voxels, undecided
-from tomosr.recon.dart.report import assess
+from tomosr.recon.dart.report import assess, size_of
 from tomosr.recon.dart.voxels import MaskedVoxels, OrderedSubsets
 from tomosr.recon.extent import margins, rows_seeing
+from tomosr.recon.slabs import Shape, Slab, Slabs, stitched
 from tomosr.recon.system import interleaved
 from tomosr.support.errors import InputError, check_choice, check_whole
-from tomosr.support.memory import require
 from tomosr.support.progress import progress
 
 MAX_MATERIALS = 100
+PILOT_ROWS = 8
 START_MOMENTUM = 0.9
 FIRST_TOLERANCE = 0.03  # of the gap between levels; it grows to a half over the soft iterations
 SETTLED = 0.002  # changed labels for each boundary voxel
@@ -36,7 +39,10 @@ WORTH_CORRECTING = 0.1  # the share of the first squared projection error that a
 
 @dataclass(frozen=True, kw_only=True)
 class DART(Reconstruction):
-    """conf/recon/dart.yaml explains the keys. The result has `labels`, and a `report`."""
+    """conf/recon/dart.yaml explains the keys. The result has a `report`.
+
+    It also has `labels` if it fits in memory, and else the `levels` from which they follow.
+    """
 
     name = "dart"
     upsample: int = 2
@@ -88,33 +94,59 @@ class DART(Reconstruction):
 
     def __call__(self, scan: Scan, grid: Grid) -> Volume:
         origin = (self, scan)
-        fineness = scan.geometry.default_grid().voxel_size[2] / grid.voxel_size[2]
-        factor = max(round(fineness), 1)
         scan = scan.select(rows=rows_seeing(scan.geometry, grid))
-        self._check_memory(scan, grid, factor)
         before, after = margins(scan, grid)
         whole = grid.box(-before, grid.shape + after)  # rays cross the sample outside the grid too
-        self._check_memory(scan, whole, factor)
+        inner = (slice(None), *map(slice, before[1:], (before + grid.shape)[1:]))
+        wanted = range(before[0], before[0] + grid.shape[0])
+        factor = max(round(_fineness(scan, grid)), 1)
+        planner = Slabs(scan.geometry, whole, partial(self._footprint, factor), self.memory)
+        slabs = planner.covering(wanted, "DART", "lower recon.upsample, or bin the scan")
 
+        # One slab settles the grey levels and the correction for all, so that none shows a seam.
+        pilot = slabs[0]
+        if len(slabs) > 1:
+            band = planner.typical(scan, wanted, PILOT_ROWS).kept
+            pilot = next(slab for slab in slabs if band[len(band) // 2] in slab.kept)
+        result, start = self._segment(pilot.scan(scan), pilot.grid(whole))
+        levels = np.array(result.levels if self.levels == "auto" else self.levels, float)
+        report = {"levels": levels.tolist()} | assess(result, pilot.crop(start), factor, scan.name)
+        labels, grey = pilot.crop(result.labels)[inner].copy(), levels.astype(np.float32)
+        if len(slabs) == 1:
+            return Volume(
+                grid, lambda a, b: grey[labels[a:b]], len(labels), labels, report, scan.name, origin
+            )
+
+        known, size = Calibration.of(result), size_of(result.measured)
+        fixed = replace(self, levels=levels.tolist(), correction=False)
+
+        def solve(slab: Slab) -> np.ndarray:
+            if slab is pilot:
+                return grey[labels]
+            result, start = fixed._segment(slab.scan(scan), slab.grid(whole), known)
+            place = f"{scan.name}, from slice {slab.kept.start - wanted.start},"
+            assess(result, slab.crop(start), factor, place, size)
+            return grey[slab.crop(result.labels)[inner]]
+
+        read, depth = stitched(slabs, solve), min(len(slab.kept) for slab in slabs)
+        return Volume(grid, read, depth, None, report, scan.name, origin, tuple(levels.tolist()))
+
+    def _segment(
+        self, scan: Scan, grid: Grid, known: Calibration | None = None
+    ) -> tuple[Segmentation, np.ndarray]:
+        """The best run on this grid, and the grey volume that it began from."""
+        fineness = _fineness(scan, grid)
         order, subsets = interleaved(scan.geometry.angles % 180, self.subsets)
         scan = scan.loaded().select(order)
         if self.detector == "interpolate":
-            scan = upsampled(scan, factor)
-        rays = OrderedSubsets(Projector(scan.geometry, whole, self.backend, self.memory), subsets)
-        start = self._start(scan, rays)
-        result = self._best_run(start, fineness) if self.iterations else start
+            scan = upsampled(scan, max(round(fineness), 1))
+        rays = OrderedSubsets(Projector(scan.geometry, grid, self.backend, self.memory), subsets)
+        start = self._start(scan, rays, known)
         if not self.iterations and self.levels == "auto":
-            result.fit_levels()  # to Otsu's labels
+            start.fit_levels()  # to Otsu's labels
+        return self._best_run(start, fineness) if self.iterations else start, start.values
 
-        levels = np.array(result.levels if self.levels == "auto" else self.levels, float)
-        report = {"levels": levels.tolist()} | assess(result, start.values, factor, scan.name)
-        labels = result.labels[tuple(map(slice, before, before + grid.shape))].copy()
-        grey = levels.astype(np.float32)
-        return Volume(
-            grid, lambda a, b: grey[labels[a:b]], len(labels), labels, report, scan.name, origin
-        )
-
-    def _start(self, scan: Scan, rays: OrderedSubsets) -> Segmentation:
+    def _start(self, scan: Scan, rays: OrderedSubsets, known: Calibration | None) -> Segmentation:
         """Thresholded SIRT. Given levels are counted from the lowest, which so becomes air."""
         shape, measured = rays.projector.grid.shape, np.asarray(scan.projections)
         everything = MaskedVoxels(rays, np.ones(shape, bool))
@@ -122,8 +154,12 @@ class DART(Reconstruction):
         if levels[0] != 0:
             measured = measured - everything.project(levels[0])
         levels = levels - levels[0]
+        if known:
+            measured = known.corrected(measured)
         steps = progress(range(self.start_steps), "SIRT")
         values = everything.sirt(0.0, 0.0, measured, steps, START_MOMENTUM).reshape(shape)
+        if known:
+            return Segmentation(rays, measured, values, known.thresholds, known.levels)
         if not values.max() > 0:
             raise InputError(
                 f"{scan.name} shows nothing denser than the lowest grey level on this grid. "
@@ -176,16 +212,16 @@ class DART(Reconstruction):
                 break
         return state
 
-    def _check_memory(self, scan: Scan, grid: Grid, factor: int) -> None:
-        pixels = math.prod(scan.geometry.shape)
+    def _footprint(self, factor: int, grid: Shape, stack: Shape) -> int:
+        is_2d, pixels = stack[1] == 1, math.prod(stack)
         if self.detector == "interpolate":
-            pixels *= factor if scan.geometry.is_2d else factor**2
-        per_voxel = 96 if scan.geometry.is_2d else 64  # in 2D each voxel also has a position
-        needed = per_voxel * grid.n_voxels + 4 * (6 + 4 * self.n_materials) * pixels
-        what = f"DART on {' x '.join(map(str, grid.shape))} voxels"
-        require(
-            needed, self.memory, what, "lower recon.upsample, or take fewer slices with scan.rows"
-        )
+            pixels *= factor if is_2d else factor**2
+        per_voxel = 96 if is_2d else 64  # in 2D each voxel also has a position
+        return per_voxel * math.prod(grid) + 4 * (6 + 4 * self.n_materials) * pixels
+
+
+def _fineness(scan: Scan, grid: Grid) -> float:
+    return scan.geometry.default_grid().voxel_size[2] / grid.voxel_size[2]
 
 
 def upsampled(scan: Scan, factor: int) -> Scan:

@@ -13,9 +13,18 @@ IN_BETWEEN = 0.05  # of the object
 log = logging.getLogger(__name__)
 
 
-def assess(result: Segmentation, start: np.ndarray, fineness: int, name: str) -> dict[str, Any]:
-    """`start` is the grey volume that DART began from, with `fineness` voxels to a pixel."""
-    size = max(np.sqrt(np.mean(np.square(result.measured), dtype=float)), 1e-30)
+def size_of(projections: np.ndarray) -> float:
+    return float(np.sqrt(np.mean(np.square(projections), dtype=float)))
+
+
+def assess(
+    result: Segmentation, start: np.ndarray, fineness: int, name: str, least: float = 1e-30
+) -> dict[str, Any]:
+    """`start` is the grey volume that DART began from, with `fineness` voxels to a pixel.
+
+    Errors count against projections of at `least` that size; against air, any would seem large.
+    """
+    size = max(size_of(result.measured), least)
     error, noise = result.error / size, _noise(result.residual) / size
     between = _share_in_between(start[::fineness, ::fineness, ::fineness], result.levels)
     findings = []

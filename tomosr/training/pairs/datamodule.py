@@ -2,24 +2,26 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
 
 from tomosr.geometry import Grid, Scan, Volume
 from tomosr.recon.base import Reconstruction
-from tomosr.recon.fdk import FDKReconstruction
+from tomosr.recon.fdk import FDKReconstruction, fdk_like
 from tomosr.simulate.base import Phantom
 from tomosr.simulate.phantoms.fourshape import Fourshape
 from tomosr.support.cache import cached
 from tomosr.support.errors import InputError, check_whole
 from tomosr.support.progress import progress
 from tomosr.training.datamodule import BaseDataModule, ScanSource, as_list, open_scan, open_source
-from tomosr.training.holdout import Split, VolumeTest, read_levels, split, working_levels
+from tomosr.training.holdout import Split, VolumeTest, read_levels, runs, split, working_levels
 from tomosr.training.scan_profile import ScanProfile
 
 MAX_THINNINGS = 8
 MIN_VIEWS = 3
+TUNING_SLICES = 8
 
 
 @dataclass(frozen=True)
@@ -35,6 +37,13 @@ class Example:
     grid: Grid
     levels: np.ndarray
     target: np.ndarray
+
+
+@dataclass(frozen=True)
+class PairTest(VolumeTest):
+    """`validation` is some of the validation data, on which to tune the classical methods."""
+
+    validation: VolumeTest
 
 
 class PairDataModule(BaseDataModule):
@@ -79,7 +88,7 @@ class PairDataModule(BaseDataModule):
         grids = [_common_grid(*pair) for pair in zip(scans, targets, strict=True)]
         examples = []
         for (some, other), target, grid in zip(thinned, targets, grids, strict=True):
-            levels = working_levels(grid, len(scans))
+            levels = self.levels_to_use(some[0], grid, len(scans))
             examples.append(Example(some, other, grid, levels, self._values(target, grid, levels)))
         return examples
 
@@ -91,7 +100,14 @@ class PairDataModule(BaseDataModule):
         used = sorted({part.index for part in self.parts.train})
         return ScanProfile.of([self.examples[index].scans[0] for index in used])
 
-    def test_case(self) -> VolumeTest:
+    def levels_to_use(self, scan: Scan, grid: Grid, n_volumes: int) -> np.ndarray:
+        return working_levels(grid, n_volumes)
+
+    @property
+    def target_recon(self) -> Reconstruction:
+        return self.recon
+
+    def test_case(self) -> PairTest:
         example, rows = self.examples[-1], self.parts.test[0].rows
         scan, slices = example.test_scan, self.parts.test_slices(example.target.shape)
         scored_on = f"a part of {scan.name} that training never saw"
@@ -101,7 +117,8 @@ class PairDataModule(BaseDataModule):
             (example.grid, example.levels[slices], rows),
             example.target[slices, rows],
         )
-        return VolumeTest(scan, *place, np.asarray(reference), self.recon, scored_on)
+        tuning = self._tuning_case()
+        return PairTest(scan, *place, np.asarray(reference), self.recon, scored_on, tuning)
 
     def predict_inputs(self) -> list[Scan]:
         """The poor scans: as given, or thinned as for the test."""
@@ -112,11 +129,26 @@ class PairDataModule(BaseDataModule):
     def _tests_on_unseen_object(self) -> bool:
         return not self.scans or len(self.scans) >= 3
 
+    def _tuning_case(self) -> VolumeTest:
+        """The neighbouring slices of the validation data that show the most."""
+        part = self.parts.validation[0]
+        example = self.examples[part.index]
+        levels, values = example.levels[part.slices], example.target[part.box]
+        starts = np.cumsum([0, *map(len, runs(levels))])
+        pieces = [
+            slice(first, min(first + TUNING_SLICES, stop))
+            for start, stop in pairwise(starts)
+            for first in range(start, stop, TUNING_SLICES)
+        ]
+        best = max(pieces, key=lambda piece: values[piece].var() * len(levels[piece]))
+        place = example.grid, levels[best], part.rows
+        return VolumeTest(example.scans[0], *place, np.asarray(values[best]), self.recon, "")
+
     def _simulated(self) -> list[Example]:
         phantom, examples = self.phantom or Fourshape(), []
         for step in progress(range(self.phantoms + 1), "Simulating"):
             scan, target = simulated_pair(replace(phantom, seed=phantom.seed + step), "reference")
-            levels = working_levels(target.grid, self.phantoms)
+            levels = self.levels_to_use(scan, target.grid, self.phantoms)
             values = read_levels(target, levels)
             examples.append(Example(*self._thinned(scan), target.grid, levels, values))
         return examples
@@ -138,10 +170,10 @@ class PairDataModule(BaseDataModule):
 
     def _values(self, target: Scan | Volume, grid: Grid, levels: np.ndarray) -> np.ndarray:
         def compute() -> dict[str, np.ndarray]:
-            volume = target if isinstance(target, Volume) else self.recon(target, grid)
+            volume = target if isinstance(target, Volume) else self.target_recon(target, grid)
             return {"values": read_levels(volume, levels)}
 
-        values = cached("target", (target, self.recon, grid, levels), compute)["values"]
+        values = cached("target", (target, self.target_recon, grid, levels), compute)["values"]
         if not np.ptp(values) > 0:
             raise InputError(f"{target.name} gives a blank target. Check that it shows the sample.")
         return values
@@ -149,7 +181,7 @@ class PairDataModule(BaseDataModule):
 
 def hann_fdk(recon: Reconstruction) -> FDKReconstruction:
     """The baseline, on the same back end."""
-    return FDKReconstruction(filter="hann", backend=recon.backend, memory=recon.memory)
+    return fdk_like(recon, "hann")
 
 
 def simulated_pair(phantom: Phantom, preferred: str = "truth") -> tuple[Scan, Volume]:

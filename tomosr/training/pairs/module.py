@@ -1,22 +1,24 @@
 """Scoring a method that learned from a `PairDataModule`, as Lagerwerf et al. do."""
 
 import logging
+from functools import partial
 
 import numpy as np
 
 from tomosr.metrics.image import image_scores, psnr
-from tomosr.metrics.tse import object_mask, tse_scores
+from tomosr.metrics.tse import object_mask, tse, tse_scores
 from tomosr.recon.base import Reconstruction
+from tomosr.training.classical import best_classical
 from tomosr.training.comparison import Comparison
 from tomosr.training.holdout import VolumeTest
 from tomosr.training.module import BaseModule
-from tomosr.training.pairs.datamodule import hann_fdk
+from tomosr.training.pairs.datamodule import PairTest, hann_fdk
 
 log = logging.getLogger(__name__)
 
 
 class PairModule(BaseModule):
-    def compare(self, case: VolumeTest) -> Comparison:
+    def compare(self, case: PairTest) -> Comparison:
         """All but the 2D `ssim` count only the object and its surroundings."""
         mask = object_mask(case.reference)
 
@@ -27,14 +29,21 @@ class PairModule(BaseModule):
             return image_scores(volume, reference) | within | masked
 
         recon = self.reconstruction(backend=case.recon.backend, memory=case.recon.memory)
-        learned = case.part(self.predict_volume(case.scan, case.grid, recon))
+        learned = self.predict_part(case, recon)
         baselines = {"hann_fdk": case.part(hann_fdk(recon)(case.scan, case.grid))}
-        return Comparison(case.reference, learned, baselines, case.scored_on, score)
+        wanted = case.validation.reference
+        error = partial(tse, reference=wanted, mask=object_mask(wanted))
+        name, values = best_classical(case.validation, case, error)
+        baselines.setdefault(name, values)
+        return Comparison(case.reference, learned, baselines, case.scored_on, score, classical=name)
+
+    def predict_part(self, case: VolumeTest, recon: Reconstruction) -> np.ndarray:
+        return case.part(self.predict_volume(case.scan, case.grid, recon))
 
     def warn_if_recon_changed(self, recon: Reconstruction) -> None:
-        if recon.settings() != self.info.recon:
+        if recon.settings() != self.reconstruction().settings():
             log.warning(
-                "recon= has no effect here: a %s model always starts from FDK, and recon= only "
+                "recon= has no effect here: this %s model starts from FDK, and recon= only "
                 "makes the targets in training.",
                 self.name,
             )

@@ -8,6 +8,7 @@ import numpy as np
 from torch import Tensor
 
 from tomosr.geometry import Scan
+from tomosr.recon.base import Reconstruction
 from tomosr.recon.views.sweep import Sweep
 from tomosr.simulate.base import Phantom
 from tomosr.simulate.phantoms.densely_scanned import DenselyScanned
@@ -35,8 +36,17 @@ class ViewInfo(DataInfo):
 
 @dataclass(frozen=True)
 class ViewTests:
+    """For scores in the volume, `whole` is one test with all its views, and `validation` its like.
+
+    `is_exact` says that the test's truth has no noise.
+    """
+
     tests: list["ViewTest"]
     scored_on: str
+    whole: "ViewTest"
+    validation: "ViewTest"
+    is_exact: bool
+    recon: Reconstruction
 
 
 @dataclass(frozen=True)
@@ -52,6 +62,12 @@ class ViewTest:
         """Those views of `truth`, or of an upsampled `sparse`."""
         views = np.arange(self.gaps.start * self.factor, self.gaps.stop * self.factor)
         return dense.projections[views[views % self.factor > 0]]
+
+    def middle_rows(self, count: int) -> "ViewTest":
+        n_rows = self.sparse.geometry.n_rows
+        rows = slice(max(n_rows - count, 0) // 2, (n_rows + count) // 2)
+        sparse, truth = self.sparse.select(rows=rows), self.truth.select(rows=rows)
+        return replace(self, sparse=sparse, truth=truth)
 
 
 class ViewDataModule(BaseDataModule):
@@ -104,6 +120,7 @@ class ViewDataModule(BaseDataModule):
         self.training: list[Scan] = []
         self.validation: list[Scan] = []
         self.test: list[ViewTest] = []
+        self.whole: list[tuple[ViewTest, ViewTest]] = []  # a test, and its like for validation
         if self.scans:
             self._split([open_scan(source) for source in self.scans])
         else:
@@ -119,7 +136,8 @@ class ViewDataModule(BaseDataModule):
         where = "in the last tenth of each scan, which training never saw"
         if not self.scans:
             where = "of another object, against their noise-free values"
-        return ViewTests(self.test, f"the new views {where}")
+        whole = self.whole[len(self.whole) // 2]
+        return ViewTests(self.test, f"the new views {where}", *whole, not self.scans, self.recon)
 
     def predict_inputs(self) -> list[Scan]:
         """The dense scans, thinned to `every` K-th view."""
@@ -137,6 +155,7 @@ class ViewDataModule(BaseDataModule):
         truth = self._thinned(phantom.scan(noisy=False), self.factor)
         gaps = min(Sweep.of(sparse).n_gaps, truth.geometry.n_views // self.factor)
         self.test = [ViewTest(sparse, truth, range(gaps), self.factor)]
+        self.whole = [(self.test[0], self._whole(others[0], range(gaps)))]
 
     def _split(self, scans: list[Scan]) -> None:
         steps = [abs(Sweep.of(scan).step) for scan in scans]
@@ -157,6 +176,8 @@ class ViewDataModule(BaseDataModule):
                 self.training.append(window.select(slice(first + 1)))
                 self.validation.append(window.select(slice(first, second + 1)))
                 self.test.append(self._test(window, range(end - held, end)))
+                gaps = range(end - held, end), range(end - 2 * held, end - held)
+                self.whole.append((self._whole(window, gaps[0]), self._whole(window, gaps[1])))
 
     def _test(self, scan: Scan, gaps: range) -> ViewTest:
         """These gaps, after enough measured views for any model to see what it would see."""
@@ -166,6 +187,9 @@ class ViewDataModule(BaseDataModule):
         return ViewTest(
             sparse, truth, range(gaps.start - skipped, gaps.stop - skipped), self.factor
         )
+
+    def _whole(self, scan: Scan, gaps: range) -> ViewTest:
+        return ViewTest(self._thinned(scan, 1), self._thinned(scan, self.factor), gaps, self.factor)
 
     def _thinned(self, scan: Scan, per_gap: int) -> Scan:
         return scan.select(slice(None, None, self.every // per_gap))

@@ -11,7 +11,8 @@ import torch
 from torch import nn
 
 from tomosr.geometry import Grid, Scan, Volume
-from tomosr.recon.base import Reconstruction, build_reconstruction
+from tomosr.recon.base import Reconstruction
+from tomosr.recon.fdk import fdk_like
 from tomosr.recon.views.sweep import Sweep, filled
 from tomosr.support.errors import InputError
 from tomosr.support.memory import Memory, budget
@@ -20,6 +21,7 @@ from tomosr.training.module import BaseModule
 from tomosr.training.schedule import Plateau
 from tomosr.training.views.datamodule import STEP_TOLERANCE, ViewInfo, ViewTest, ViewTests
 from tomosr.training.views.store import ViewStore
+from tomosr.training.views.volume_scores import volume_scores
 
 log = logging.getLogger(__name__)
 
@@ -96,16 +98,18 @@ class ViewModule(BaseModule):
                 "recon.start would replace the upsampled scan's FDK, and leave the model unused. "
                 "Leave it out, or use `tomosr reconstruct`."
             )
-        fdk = build_reconstruction(backend=recon.backend, memory=recon.memory)
-        changes: dict[str, Any] = {"start": fdk(dense, grid)}
+        changes: dict[str, Any] = {"start": fdk_like(recon)(dense, grid)}
         return replace(recon, **changes)(scan, grid)
 
     def predict_volume(self, source: Scan, grid: Grid, recon: Reconstruction) -> Volume:
         return self.reconstruct(source, self.upsample(source, recon.memory), grid, recon)
 
     def compare(self, case: ViewTests) -> Comparison:
-        """Scores the new views themselves, as one image for each detector row (view, column)."""
-        tests = [_middle_rows(each, TEST_ROWS // len(case.tests)) for each in case.tests]
+        """Scores the new views themselves, as one image for each detector row (view, column).
+
+        `mse_ratio_best` alone is scored in the volume.
+        """
+        tests = [each.middle_rows(max(TEST_ROWS // len(case.tests), 16)) for each in case.tests]
         width = min(each.sparse.geometry.n_columns for each in tests)
         height = min(each.sparse.geometry.n_rows for each in tests)
 
@@ -119,7 +123,8 @@ class ViewModule(BaseModule):
             for name, upsample in upsamplers.items()
         }
         truth, learned = stacked(each.truth for each in tests), results.pop("learned")
-        return Comparison(truth, learned, results, case.scored_on)
+        extra = volume_scores(case, self.baselines([case.validation]), self.upsample)
+        return Comparison(truth, learned, results, case.scored_on, extra=extra)
 
     def _apply_stage(self, stage: int, scan: Scan, memory: int) -> Scan:
         @torch.inference_mode()
@@ -142,9 +147,3 @@ def start_at_zero(network: nn.Module) -> None:
     for layer in convolutions(network)[-1:]:
         for parameter in layer.parameters():
             nn.init.zeros_(parameter)
-
-
-def _middle_rows(test: ViewTest, count: int) -> ViewTest:
-    n_rows, count = test.sparse.geometry.n_rows, max(count, 16)
-    rows = slice(max(n_rows - count, 0) // 2, (n_rows + count) // 2)
-    return replace(test, sparse=test.sparse.select(rows=rows), truth=test.truth.select(rows=rows))

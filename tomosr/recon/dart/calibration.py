@@ -1,0 +1,35 @@
+"""What one slab's run has found out about the scan, for the other slabs to use."""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+from numpy.polynomial import Polynomial
+
+from tomosr.recon.dart.levels import midway
+from tomosr.recon.dart.loop import Segmentation
+
+
+@dataclass(frozen=True)
+class Calibration:
+    """`levels` count from air. `curve` is the correction of the line integrals, if one was kept."""
+
+    levels: np.ndarray
+    thresholds: np.ndarray
+    curve: Polynomial | None
+
+    @classmethod
+    def of(cls, run: Segmentation) -> Self:
+        if not run.corrected:
+            return cls(run.levels, run.first_thresholds, None)
+        stride = (run.measured.size // 100_000) | 1
+        x, y = (each.ravel()[::stride].astype(float) for each in (run.measured, run.target))
+        return cls(run.levels, midway(run.levels), Polynomial.fit(x, y, 3))
+
+    def corrected(self, measured: np.ndarray) -> np.ndarray:
+        """Beyond the values that it was fitted to, the curve runs on straight."""
+        if self.curve is None:
+            return measured
+        within = measured.clip(*self.curve.domain)
+        result = self.curve(within) + self.curve.deriv()(within) * (measured - within)
+        return result.astype(np.float32)
