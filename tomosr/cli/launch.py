@@ -154,7 +154,7 @@ def _run_hydra(command: str, arguments: Sequence[str], job: Job) -> None:
     def task(composed: DictConfig) -> Any:
         try:
             return job(composed)
-        except (InputError, OSError, MemoryError) as error:
+        except (InputError, OSError, MemoryError, RuntimeError) as error:
             # Hydra would add a line with all the overrides, which helps only within a sweep.
             if HydraConfig.get().mode == RunMode.MULTIRUN and job.function != "train:check":
                 raise

@@ -29,14 +29,18 @@ def pore_levels(volume: np.ndarray) -> tuple[float, float] | None:
 
 
 def pore_measures(
-    volume: np.ndarray, levels: tuple[float, float], voxel_size: Sequence[float], guide: np.ndarray
+    volume: np.ndarray,
+    levels: tuple[float, float],
+    voxel_size: Sequence[float],
+    guide: np.ndarray,
+    flat: np.ndarray | None = None,
 ) -> dict[str, float]:
     """Of what lies below half way between the `levels`. The surface is in mm² for each mm³.
 
     A noisy volume is smoothed first, as its owner would: `smoothing` is the sigma in voxels. The
     noise is judged where `guide` is flat. One slice gives its outline in mm for each mm².
     """
-    flat = flattest(guide)
+    flat = flattest(guide) if flat is None else flat
     for sigma in np.arange(0, 3.1, 0.5).tolist():
         smooth = ndimage.gaussian_filter(volume, sigma)
         if MIN_CONTRAST * np.std((smooth - guide)[flat]) < levels[1] - levels[0]:

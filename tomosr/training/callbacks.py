@@ -3,6 +3,7 @@
 import logging
 import math
 import time
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -106,7 +107,8 @@ class BestCheckpoint(ModelCheckpoint):
     def on_validation_end(self, trainer: Trainer, model: Any) -> None:
         super().on_validation_end(trainer, model)
         while self.outdated and trainer.is_global_zero and not trainer.sanity_checking:
-            self.outdated.pop().unlink(missing_ok=True)
+            with suppress(PermissionError):  # on Windows, TensorBoard may have it open
+                self.outdated.pop().unlink(missing_ok=True)
 
     def state_dict(self) -> dict[str, Any]:
         return {}

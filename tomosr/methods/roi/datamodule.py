@@ -20,7 +20,7 @@ from tomosr.methods.roi.trust.baselines import tuned_baselines
 from tomosr.methods.roi.trust.codebook import REACH, Codebook
 from tomosr.methods.roi.trust.scores import ZoomTest
 from tomosr.methods.roi.trust.survey import survey
-from tomosr.methods.roi.zoom.blocks import choose_blocks
+from tomosr.methods.roi.zoom.blocks import MAX_TESTED, MAX_VALIDATED, choose_blocks
 from tomosr.methods.roi.zoom.pair import Box, ZoomPair, ends, middle_of
 from tomosr.methods.roi.zoom.picture import Found, figure_of
 from tomosr.methods.roi.zoom.placed import PlacedZoom, zoom_factors
@@ -35,9 +35,8 @@ from tomosr.training.slices.slab_pairs import check_slab, grey_scaling
 
 log = logging.getLogger(__name__)
 
-VOXELS_A_STEP, MAX_PLANNED_STEPS = 3500, 150_000  # fine voxels to prepare for each step
+VOXELS_A_STEP, MAX_PLANNED_STEPS = 3000, 150_000  # fine voxels to prepare for each step
 METHODS = ("auto", "subpixel", "a", "b")
-MAX_VALIDATED, MAX_TESTED = (8, 48, 48), (16, 64, 64)  # coarse voxels; 2D may be 4 times as wide
 
 
 class SlabDataModule(BaseDataModule):

@@ -22,7 +22,7 @@ def native_grid(source: Source) -> Grid:
 
 def thinned(scan: Scan, grid: Grid) -> Scan:
     """As few of its views as a sample that fills `grid` needs, on those voxels."""
-    stride = scan.geometry.n_views // max(3 * grid.shape[2] // 2, MIN_VIEWS)
+    stride = scan.geometry.n_views // max(grid.shape[2], MIN_VIEWS)
     order = np.argsort(scan.geometry.angles, kind="stable")
     return scan.select(np.sort(order[::stride])) if stride > 1 else scan
 

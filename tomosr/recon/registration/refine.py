@@ -14,7 +14,7 @@ from tomosr.recon.registration.placement import Placement, shading_terms
 
 SEARCH = 8  # overview voxels each way
 MARGIN = SEARCH + 4  # by which the overview's window must exceed the preview on every side
-MIN_CORRELATION, SURE_CORRELATION = 0.7, 0.9  # correlations
+HOPELESS, MIN_CORRELATION, SURE_CORRELATION = 0.25, 0.7, 0.9  # correlations
 MAX_ROTATION, MAX_STRETCH = np.radians(6), 0.1
 MAX_POINTS = 12_000
 BROAD = 1.5  # voxels of smoothing, for the gain
@@ -60,11 +60,14 @@ def register(
         match = _Match(pair, 2.0**level)
         if not found.any():
             found = found if searched else match.first_fit(free)
+        if is_hopeless := not searched and match.misfit(found) > 1 - HOPELESS:
+            break
         found = match.fit(found, free)
-    match = _Match(pair, 1.0, found[BLUR])
-    found = match.fit(found, free)
-    free &= match.significant(found) | (searched & (np.arange(8) <= ROTATION.start))
-    found = match.fit(np.where(free, found, 0), free)
+    if not is_hopeless:
+        match = _Match(pair, 1.0, found[BLUR])
+        found = match.fit(found, free)
+        free &= match.significant(found) | (searched & (np.arange(8) <= ROTATION.start))
+        found = match.fit(np.where(free, found, 0), free)
     correlation = 1 - match.misfit(found)
     score, is_blank = correlation, False
     if correlation < SURE_CORRELATION:
@@ -81,7 +84,7 @@ def register(
         )
     placement = pair.placement(found)
     # A scan reconstructed too small has its attenuation packed into too little space.
-    gain = match.gain(found, packing=placement.scale if beam else 1.0)
+    gain = 1.0 if is_hopeless else match.gain(found, packing=placement.scale if beam else 1.0)
     return Fit(
         replace(placement, gain=gain, match=correlation), correlation, score, needed, is_blank
     )

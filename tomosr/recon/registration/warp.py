@@ -26,10 +26,10 @@ def displacement(fixed: np.ndarray, moving: np.ndarray, mask: np.ndarray) -> np.
 
     errors = [np.square(fixed - moving)[inner].sum(), 0.0, 0.0]
     for fold in (white, ~white):
-        for index, field in enumerate(_fitted(fixed, moving, inner & fold, axes), 1):
+        for index, field in enumerate(_fitted(fixed, moving, inner & fold, axes, 1), 1):
             errors[index] += np.square(fixed - warped(moving, field))[inner & ~fold].sum()
     choice = int(np.argmin(np.multiply(errors, (1 + MIN_GAIN) ** np.arange(3))))
-    return _fitted(fixed, moving, inner, axes)[choice - 1] if choice else None
+    return _fitted(fixed, moving, inner, axes, STEPS)[choice - 1] if choice else None
 
 
 def warped(volume: np.ndarray, field: np.ndarray) -> np.ndarray:
@@ -59,7 +59,9 @@ def _blurred_like(fixed: np.ndarray, moving: np.ndarray, mask: np.ndarray, axes:
     return (terms @ np.linalg.lstsq(terms[mask].astype(float), wanted)[0]).astype(np.float32)
 
 
-def _fitted(fixed: np.ndarray, moving: np.ndarray, mask: np.ndarray, axes: Any) -> list[np.ndarray]:
+def _fitted(
+    fixed: np.ndarray, moving: np.ndarray, mask: np.ndarray, axes: Any, steps: int
+) -> list[np.ndarray]:
     """An affine field and a local one, by Lucas and Kanade's steps."""
     moves, field, fields = np.flatnonzero(axes), np.zeros((3, *fixed.shape), np.float32), []
     places = np.indices(fixed.shape)[moves] / np.array(fixed.shape)[moves, None, None, None] - 0.5
@@ -69,7 +71,7 @@ def _fitted(fixed: np.ndarray, moving: np.ndarray, mask: np.ndarray, axes: Any) 
         return ndimage.gaussian_filter(values, WINDOW * axes, mode="constant", truncate=2.5)
 
     for is_local in (False, True):
-        for _ in range(STEPS - is_local):
+        for _ in range(steps):
             seen = warped(moving, field) if field.any() else moving
             slopes, error = np.array(np.gradient(seen, axis=tuple(moves))) * mask, fixed - seen
             if is_local:

@@ -68,7 +68,7 @@ class CubePhantom(Phantom):
 
     def _scanned(self, volume: np.ndarray) -> np.ndarray:
         fine = self.geometry().resampled(len(volume), len(volume))
-        projections = Projector(fine, fine.default_grid())(torch.from_numpy(volume))
+        projections = Projector(fine, fine.default_grid(), "cpu")(torch.from_numpy(volume))
         shrink = _area_weights(self.size, len(volume))
         return shrink @ projections.cpu().numpy() @ shrink.T
 
@@ -81,7 +81,9 @@ class CubePhantom(Phantom):
         shrink = _area_weights(self.size, len(volume))
         return {
             "truth": np.tensordot(shrink, shrink @ volume @ shrink.T, 1),
-            "reference": FDKReconstruction(filter="hann")(scan, geometry.default_grid()).load(),
+            "reference": FDKReconstruction(filter="hann", backend="cpu")(
+                scan, geometry.default_grid()
+            ).load(),
         }
 
 

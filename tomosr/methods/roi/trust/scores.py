@@ -8,7 +8,7 @@ import numpy as np
 from tomosr.methods.roi.trust.baselines import Upsampler
 from tomosr.methods.roi.zoom.pair import Box, ZoomPair
 from tomosr.metrics.image import mse
-from tomosr.metrics.noise import denoised_errors
+from tomosr.metrics.noise import denoised_errors, flattest
 from tomosr.metrics.pores import pore_levels, pore_measures
 from tomosr.metrics.resolution import resolution
 from tomosr.recon.base import Reconstruction
@@ -49,8 +49,9 @@ class ZoomTest:
             "registration": self.registration,
         }
         if levels := pore_levels(learned):
+            flat = flattest(learned)
             measured = {"cubic": volumes["cubic"], "learned": learned, "reference": reference}
             extra["pores"] = {
-                k: pore_measures(v, levels, voxel, learned) for k, v in measured.items()
+                k: pore_measures(v, levels, voxel, learned, flat) for k, v in measured.items()
             }
         return Comparison(reference, learned, baselines, where, extra=extra, classical=best)

@@ -8,7 +8,7 @@ from tomosr.geometry import Scan, Volume
 from tomosr.methods.roi.overview import Overview
 
 MAX_WHOLE = 2**22  # voxels
-STRIPS, STRIP_DEPTH, STRIP_WIDTH = 6, 12, 96
+STRIPS, STRIP_DEPTH, STRIP_WIDTH = 4, 12, 96
 
 
 @dataclass(frozen=True)
@@ -33,9 +33,10 @@ def survey(overview: Overview) -> Survey:
 
 
 def _strips(shape: np.ndarray, source: Scan | Volume) -> list[tuple[np.ndarray, np.ndarray]]:
-    """Along y and x in turn; the first in the middle. A file's slices are read whole anyway."""
-    boxes, width = [], STRIP_WIDTH * (1 if isinstance(source, Scan) else 3)
-    for index in range(STRIPS):
+    """Along y and x in turn; the first in the middle. A volume gives more, for less work."""
+    more = 1 if isinstance(source, Scan) else 2
+    boxes, width = [], more * STRIP_WIDTH
+    for index in range(more * STRIPS):
         size = np.minimum(shape, (STRIP_DEPTH, *np.roll([width, shape.max()], index)))
         # Steps of irrational fractions spread any number of them evenly.
         along, across = (0.5 + index * np.array([0.618, 0.414])) % 1

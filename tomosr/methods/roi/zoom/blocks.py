@@ -10,6 +10,7 @@ from tomosr.methods.roi.zoom.placed import PlacedZoom
 
 MAX_WHOLE = 32e6  # fine voxels in a zoom that is prepared whole
 BLOCK_VOXELS, BLOCK_DEPTH = 8e6, 20  # fine voxels; and coarse slices, as rows cost more than voxels
+MAX_VALIDATED, MAX_TESTED = (8, 48, 48), (16, 64, 64)  # coarse voxels; 2D may be 4 times as wide
 HELD_OUT_BLOCKS, MIN_TRAINING_BLOCKS = 2, 2
 
 
@@ -43,7 +44,11 @@ def choose_blocks(placed: PlacedZoom, factors: Sequence[int], voxels: float) -> 
     while len(chosen) < min(wanted, len(good)):
         distances = np.linalg.norm(places[:, None] - places[chosen], axis=2).min(1)
         chosen.append(int(distances.argmax()))
-    return [np.array([good[index], good[index] + shape]) for index in chosen]
+    shapes = [np.minimum(shape, each) for each in (MAX_TESTED, MAX_VALIDATED)] + [shape] * len(
+        chosen
+    )
+    firsts = [good[index] + (shape - own) // 2 for index, own in zip(chosen, shapes, strict=False)]
+    return [np.array([first, first + own]) for first, own in zip(firsts, shapes, strict=False)]
 
 
 def _worth(placed: PlacedZoom, starts: np.ndarray, shape: np.ndarray) -> np.ndarray:
