@@ -36,3 +36,10 @@ def test_evaluate_lays_a_volume_with_no_position_over_the_other(tmp_path, capsys
     tifffile.imwrite(tmp_path / "a.tif", shifted, imagej=True, resolution=(8, 4), metadata=metadata)
     files = f"input={tmp_path}/a.tif", f"reference={path}", f"output={tmp_path}/scores"
     assert facts(capsys, "evaluate", *files)["mse"] == pytest.approx(9)
+
+
+def test_inspect_takes_a_stack_with_angles_for_a_scan(tmp_path, capsys):
+    metadata = {"axes": "ZYX", "unit": "mm", "spacing": 1}
+    tifffile.imwrite(tmp_path / "a.tif", VALUES.astype("u2"), imagej=True, metadata=metadata)
+    keys = "scan.beam=parallel", "scan.angles={start:0,step:36}", "scan.white=100"
+    assert facts(capsys, "inspect", f"input={tmp_path}/a.tif", *keys)["n_views"] == 5

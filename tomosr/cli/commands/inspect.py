@@ -28,7 +28,7 @@ def inspect(config: Config) -> None:
             raise InputError(f"picture={picture} must end in .png.")
         claim(picture, config)
     path, keys = str(config["input"]), config["scan"]
-    if "voxel" in keys or is_volume(path):
+    if is_volume(path, keys):
         if picture:
             raise InputError(f"picture= shows a scan, but {path} is a volume.")
         facts = _volume_facts(read_source(path, **keys))

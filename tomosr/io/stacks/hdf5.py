@@ -1,6 +1,5 @@
 """HDF5 with its traps: dangling links, virtual datasets, compression plugins and units."""
 
-import math
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import partial
@@ -11,6 +10,7 @@ import h5py
 import numpy as np
 
 from tomosr.io import limits
+from tomosr.io.angles import cannot_be_radians
 from tomosr.io.paths import HDF5_SUFFIXES, exists, files_fingerprint
 from tomosr.io.stacks.decoded import DecodedRows
 from tomosr.io.stacks.stack import Stack, as_frames, unreadable
@@ -18,7 +18,6 @@ from tomosr.io.text import decode, millimetres_in
 from tomosr.support.errors import InputError
 
 _LINK_DEPTH = 16
-_COARSE_RADIANS = 0.2  # a step that would leave only 15 views in half a turn
 
 
 def is_hdf5(path: Path) -> bool:
@@ -192,23 +191,7 @@ def degrees(data: h5py.Dataset) -> np.ndarray:
 
 
 def is_mislabelled(data: h5py.Dataset) -> bool:
-    """Whether angles that claim to be radians only make sense as degrees.
-
-    Golden-angle scans, and time series of many turns, also run far beyond 2 pi.
-    """
-    if not units(data).startswith("rad"):
-        return False
-    values = np.unique(numbers(data))
-    values = values[np.isfinite(values)]
-    if len(values) < 4 or not 4 * np.pi < np.ptp(values) < 730:
-        return False
-    span, step = float(np.ptp(values)), float(np.ptp(values)) / (len(values) - 1)
-    if span > 90 and abs(math.remainder(360 / step, 1)) < 1e-3:
-        return True
-    is_golden = np.isclose(step, np.pi * np.array([0.382, 0.618, 0.764, 1.236]), 1e-3).any()
-    if is_golden or abs(math.remainder(2 * np.pi / step, 1)) < 1e-3:
-        return False
-    return step >= _COARSE_RADIANS or abs(math.remainder(span, 180)) < 2 * step
+    return units(data).startswith("rad") and cannot_be_radians(numbers(data))
 
 
 def scalar(group: h5py.Group, name: str) -> float | None:
