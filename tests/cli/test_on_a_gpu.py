@@ -117,6 +117,12 @@ def test_gpus_that_are_not_there_are_refused(gpu, key, message, tmp_path):
         train("postprocess", tmp_path, f"trainer.devices={key}")
 
 
+def test_training_on_a_full_gpu_names_the_key_to_lower(gpu, tmp_path):
+    gpu.capacity = 20_000
+    with pytest.raises(InputError, match=r"out of memory. Lower data\.batch_size"):
+        train("noise2inverse", tmp_path, "backend=cpu")
+
+
 @pytest.mark.parametrize("recon", ["fdk", "sirt"])
 @pytest.mark.parametrize("fault", ["out of memory", "ASTRA failed"])
 def test_a_failing_gpu_ends_in_a_message(gpu, recon, fault, tmp_path, capsys, monkeypatch):

@@ -22,16 +22,18 @@ START_SECONDS = 1800  # for all ranks to be up
 GRACE_SECONDS = 2  # for an error that all ranks share to be reported as itself
 # The kernel probes a silent machine, and gives it up after 10 + 5 x 6 seconds.
 _KEEP_ALIVE = {"TCP_KEEPIDLE": 10, "TCP_KEEPINTVL": 5, "TCP_KEEPCNT": 6}
-_FINISHED = b"."
+_READY, _FINISHED = b"+", b"."
 
 
 @contextmanager
 def lifeline(group: ProcessGroup) -> Iterator[None]:
     """End this process, with a message, if another rank stops before it has left this block."""
     try:
-        # The store outlives the block's own process group, which shares its port.
-        store, *_ = next(dist.rendezvous("env://", timeout=timedelta(seconds=START_SECONDS)))
-        lines = _connect(store, group)
+        lines = _connect(group)
+        # Only now is torch's store closed, and its port free for the job's own process group.
+        for line in lines.values():
+            line.sendall(_READY)
+            line.recv(1)
     except (RuntimeError, ValueError, OSError) as error:
         reason = str(error).partition("\n")[0].rstrip(".")
         raise ConnectionError(
@@ -73,8 +75,9 @@ def lifeline(group: ProcessGroup) -> Iterator[None]:
                 line.shutdown(socket.SHUT_RDWR)
 
 
-def _connect(store: dist.Store, group: ProcessGroup) -> dict[int, socket.socket]:
+def _connect(group: ProcessGroup) -> dict[int, socket.socket]:
     """By rank: for rank 0 a connection to every other, and for those one to rank 0."""
+    store, *_ = next(dist.rendezvous("env://", timeout=timedelta(seconds=START_SECONDS)))
     host = os.environ["MASTER_ADDR"]
     lines: dict[int, socket.socket] = {}
     key = f"tomosr/lifeline/{os.environ.get('TORCHELASTIC_RESTART_COUNT', 0)}"
