@@ -41,8 +41,10 @@ def check_methods(report: Report, gpu: torch.device) -> None:
     level = logger.level
     logger.setLevel(logging.ERROR)  # it would rightly warn that such models are poor
     try:
-        # A cached reconstruction would pass for the GPU's.
-        with tempfile.TemporaryDirectory() as scratch, patch.dict(os.environ, TOMOSR_CACHE="off"):
+        with (
+            tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as scratch,
+            patch.dict(os.environ, TOMOSR_CACHE="off"),  # so both devices' runs do the same work
+        ):
             for method in SMALL:
                 _check_method(report, method, gpu, Path(scratch) / method)
     finally:
