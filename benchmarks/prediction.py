@@ -1,7 +1,8 @@
 """`predict` beside the first release's: `python -m benchmarks.prediction [speed] [wide]`.
 
-TOMOSR_FIRST_RELEASE names a checkout of that release. Times are CPU seconds on one thread, for the
-whole command less its start-up. It needs 1.1 GB of disk under benchmarks/results for a while.
+The default is `speed`. TOMOSR_FIRST_RELEASE names a checkout of that release. Times are CPU
+seconds on one thread, for the whole command less its start-up.
+It needs 1.4 GB of disk under benchmarks/results for a while.
 """
 
 import os
@@ -24,7 +25,7 @@ from tomosr.networks.precision import has_bfloat16
 
 Rows = Iterator[dict[str, Any]]
 HERE = Path(__file__).parents[1]
-SHAPE, WIDE, MEMORY = (32, 192, 192), (1, 2000, 2000), "200MB"
+SHAPE, WIDE, MEMORY = (32, 192, 192), (19, 200, 200), "200MB"
 AVX2 = {
     "ONEDNN_MAX_CPU_ISA": "AVX2",
     "ATEN_CPU_CAPABILITY": "avx2",
@@ -36,7 +37,7 @@ AVX2 = {
 MEASURE = """
 import sys, threading, time, psutil, tomosr
 keys = ["predict", "overwrite=true", "device=cpu", *sys.argv[1:]]
-tomosr.run([*keys, "grid.shape=[4,8,8]"])
+tomosr.run([*(key for key in keys if "grid" not in key), "grid.shape=[4,8,8]"])
 process, done = psutil.Process(), threading.Event()
 sizes = [process.memory_info().rss]
 def watch():
@@ -73,13 +74,14 @@ def checkpoint(folder: Path, precision: str) -> str:
     return f"checkpoint={folder / precision}.ckpt"
 
 
-def write_overview(folder: Path, shape: tuple[int, int, int]) -> np.ndarray:
+def write_overview(folder: Path, shape: tuple[int, int, int], copies: int = 1) -> np.ndarray:
     """A porous rod, half as wide as the view, in noisy air. Returns where the rod is in a slice."""
     info, rng = load(folder / "run").info, np.random.default_rng(0)
     solid = gaussian_filter(rng.standard_normal(shape, np.float32), 2) > 0
     rod = np.hypot(*(np.indices(shape[1:]) - shape[1] / 2)) < shape[1] / 4
     values = gaussian_filter(np.float32(solid & rod), 0.7) + rng.normal(0, 0.02, shape)
-    volume = Volume.from_array(values * info.grey_range[1], Grid(shape, info.voxel))
+    values = np.tile(np.float32(values * info.grey_range[1]), (1, copies, copies))
+    volume = Volume.from_array(values, Grid(values.shape, info.voxel))
     write_volume(folder / "overview.h5", volume)
     return rod
 
@@ -117,16 +119,16 @@ def speed(folder: Path, first: Path) -> Rows:
 
 
 def wide(folder: Path, first: Path) -> Rows:
-    """The first release refuses this, or needs three slabs of whole slices."""
-    write_overview(folder, WIDE)
+    """Each slice is larger than the budget. The first release asks for 3 GB."""
+    write_overview(folder, WIDE, copies=10)
     key = checkpoint(folder, "float32")
-    seconds, added = predict(HERE, folder, "ours", key, f"memory={MEMORY}")
+    seconds, added = predict(HERE, folder, "ours", key, f"memory={MEMORY}", "grid.shape=[4,8000,8000]")
     result = read_volume(folder / "ours.h5")
     window = result.grid.box((0, 3900, 3900), (1, 4100, 4100))
     alone = load(folder / "run").predict(read_volume(folder / "overview.h5"), window)
     np.testing.assert_allclose(result.read(0, 1)[:, 3900:4100, 3900:4100], alone, atol=1e-3)
     assert added < 200e6, f"memory={MEMORY} added {added / 1e6:.0f} MB"
-    yield {"work": f"an 8000^2 slice, memory={MEMORY}", "ours, s": seconds, "added MB": added / 1e6}
+    yield {"work": f"four 8000^2 slices, memory={MEMORY}", "ours, s": seconds, "added MB": added / 1e6}
 
 
 def main(names: list[str]) -> None:
@@ -139,7 +141,7 @@ def main(names: list[str]) -> None:
         folder = Path(name).resolve()
         small = "phantom.size=48", "data.register=false", "trainer.max_steps=40"
         python(first, "-m", "tomosr", "train", *small, f"output={folder / 'run'}")
-        rows = [each for name in names or known for each in known[name](folder, first)]
+        rows = [each for name in names or ["speed"] for each in known[name](folder, first)]
     write_table("prediction", rows)
 
 

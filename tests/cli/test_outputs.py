@@ -8,9 +8,11 @@ import pytest
 import tifffile
 
 from tests.stored.make import FOLDER
-from tomosr import InputError, read_volume, run
+from tomosr import Grid, InputError, load, read_volume, run
 from tomosr.cli import forecast
 from tomosr.geometry import Volume
+from tomosr.io.volumes.bare import VolumeFile
+from tomosr.io.volumes.write import write_volume
 from tomosr.models import ROIModule
 
 SCAN = FOLDER / "foam_scan.h5"
@@ -94,3 +96,35 @@ def test_refusals_come_before_any_work(model, keys, message, tmp_path, monkeypat
     with pytest.raises(InputError, match=message):
         run(["predict", f"checkpoint={FOLDER}/{model}.ckpt", f"input={SCAN}", "output=v", keys])
     assert not list(tmp_path.iterdir())
+
+
+def test_skip_air_changes_only_the_air(tmp_path):
+    info = load(FOLDER / "roi_subpixel.ckpt").info
+    array = np.random.default_rng(0).normal(0, 0.02, (12, 100, 100)).astype(np.float32)
+    array[:, 10:30, 10:30] += 1
+    overview = Volume.from_array(array * info.grey_range[1], Grid(array.shape, info.voxel))
+    write_volume(tmp_path / "overview.h5", overview)
+    for skip in ("null", "air"):
+        run([*PREDICT, f"input={tmp_path}/overview.h5", f"output={tmp_path}/{skip}.h5", f"skip={skip}"])
+    plain, skipped = (read_volume(tmp_path / f"{name}.h5").load() for name in ("null", "air"))
+    np.testing.assert_allclose(skipped[:, 12:68, 12:68], plain[:, 12:68, 12:68], atol=1e-5)
+    # Keys' cubic, a quarter of a voxel after a centre
+    weights, around = np.array([-9, 111, 29, -3]) / 128, overview.load()[4:8, 69:73, 79:83]
+    cubic = np.einsum("z,y,x,zyx", weights, weights, weights, around)
+    assert skipped[11, 141, 161] == pytest.approx(cubic, abs=1e-6)
+    assert plain[11, 141, 161] != pytest.approx(cubic, abs=1e-4)
+
+
+@pytest.mark.parametrize("model", ["roi_subpixel", "roi_a"])
+@pytest.mark.parametrize("grid", ["grid.shape=[5,64,64]", "grid.voxel=0.023"])
+def test_a_small_budget_writes_the_same_volume_by_bands(model, grid, tmp_path, monkeypatch):
+    overview = tmp_path / "overview.h5"
+    run(["reconstruct", f"input={SCAN}", f"output={overview}", "grid.shape=[4,32,32]"])
+    command = ["predict", f"checkpoint={FOLDER}/{model}.ckpt", f"input={overview}", grid]
+    run([*command, f"output={tmp_path}/whole.h5"])
+    tops, write = set(), VolumeFile.write
+    monkeypatch.setattr(VolumeFile, "write", lambda *given: tops.add(given[2]) or write(*given))
+    run([*command, f"output={tmp_path}/bands.h5", "memory=400kB"])
+    assert len(tops) > 1
+    whole, bands = (read_volume(tmp_path / name).load() for name in ("whole.h5", "bands.h5"))
+    np.testing.assert_allclose(bands, whole, atol=1e-4)

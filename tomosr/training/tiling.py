@@ -25,20 +25,23 @@ def predict_tiled(
     scale: int | Sequence[int] = 1,
     margin: Sequence[int] | np.ndarray | None = None,
     max_pixels: float = math.inf,
+    floats_per_pixel: int | None = None,
     memory: Memory = None,
 ) -> Tensor:
     """`function(images)` for 2D or 3D `images` (batch, channel, ...), as if done in one piece.
 
     `function` wraps `network`, whose reach sets the overlap and on whose device tiles run. It
     returns `scale` pixels an axis for each input pixel. One that pads nothing uses up a `margin`
-    of input pixels at each end of each axis, and the result lacks them too.
+    of input pixels at each end of each axis, and the result lacks them too. `floats_per_pixel`
+    replaces the network's own figure for its working memory.
     """
     shape, multiple = np.array(images.shape[2:]), trait(network, "multiple")
     reach = np.broadcast_to(trait(network, "reach") if margin is None else margin, len(shape))
     lost = reach * (margin is not None)
     device = next(network.parameters()).device
     room = min(budget(memory), free_bytes(device) if device.type == "cuda" else math.inf)
-    fitting = min(room // 4, MAX_TILE_BYTES) // (4 * trait(network, "floats_per_pixel"))
+    floats = floats_per_pixel or trait(network, "floats_per_pixel")
+    fitting = min(room // 4, MAX_TILE_BYTES) // (4 * floats)
 
     def in_tiles_of(limit: float) -> Tensor:
         result, pixels = None, int(limit)

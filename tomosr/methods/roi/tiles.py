@@ -41,6 +41,7 @@ def in_tiles(
     inner = coarse.grid.box(margin, coarse.grid.shape - margin)
     depth, rows = _band_shape(inner.shape, 4 * int(scale.prod()), bool(margin[0]), memory)
     cache = SliceCache(coarse, depth + 1 + 2 * margin[0], memory)
+    floats = network.floats_in_kernels if network.bends.is_cpu else None
 
     def sharpen(tile: Tensor) -> Tensor:
         channels = with_sharpened(tile[0, 0].cpu().numpy(), taps)
@@ -65,7 +66,7 @@ def in_tiles(
         first, last = low // scale[:2], -(-high // scale[:2]) + 2 * margin[:2]
         block = torch.from_numpy(cache.read(first[0], last[0], first[1], last[1]))[None, None]
         fine = predict_tiled(
-            apply, block, network, scale=network.scale, margin=margin, memory=memory
+            apply, block, network, scale=network.scale, margin=margin, floats_per_pixel=floats, memory=memory
         )
         skipped = first * scale[:2]
         return fine[0, 0].numpy()[tuple(map(slice, low - skipped, high - skipped))]

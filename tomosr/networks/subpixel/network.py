@@ -87,6 +87,7 @@ class SubPixel(Network):
             nn.init.zeros_(parameter)
         self.bends = nn.Parameter(torch.zeros(2))
         self.floats_per_pixel = 8 * width + 5 * emitted
+        self.floats_in_kernels = 2 * max(width, 32) + 2 * emitted + 32  # they pad the channels
 
     def forward(self, volumes: Tensor) -> Tensor:
         self._check(volumes)
