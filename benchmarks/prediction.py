@@ -33,7 +33,8 @@ AVX2 = {
     "NUMBA_CPU_NAME": "haswell",
     "NUMBA_CPU_FEATURES": "+avx,+avx2,+fma",
 }
-# Runs the command on a few voxels to load and compile, and then measures it on them all.
+# Runs the command on a few voxels to load and compile, and then measures it on them all:
+# once if it is slow, and else the best of a few times.
 MEASURE = """
 import sys, threading, time, psutil, tomosr
 keys = ["predict", "overwrite=true", "device=cpu", *sys.argv[1:]]
@@ -44,9 +45,12 @@ def watch():
     while not done.wait(0.02):
         sizes.append(process.memory_info().rss)
 threading.Thread(target=watch, daemon=True).start()
-began = time.process_time()
-tomosr.run(keys)
-print(time.process_time() - began, max(sizes) - sizes[0])
+times = []
+while sum(times) < 3.5:
+    began = time.process_time()
+    tomosr.run(keys)
+    times.append(time.process_time() - began)
+print(min(times), max(sizes) - sizes[0])
 """
 
 

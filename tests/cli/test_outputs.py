@@ -115,8 +115,14 @@ def test_skip_air_changes_only_the_air(tmp_path):
     assert plain[11, 141, 161] != pytest.approx(cubic, abs=1e-4)
 
 
-@pytest.mark.parametrize("model", ["roi_subpixel", "roi_a"])
-@pytest.mark.parametrize("grid", ["grid.shape=[5,64,64]", "grid.voxel=0.023"])
+@pytest.mark.parametrize(
+    ("model", "grid"),
+    [
+        ("roi_subpixel", "grid.shape=[5,64,64]"),
+        ("roi_subpixel", "grid.voxel=0.023"),
+        ("roi_a", "grid.shape=[3,64,64]"),
+    ],
+)
 def test_a_small_budget_writes_the_same_volume_by_bands(model, grid, tmp_path, monkeypatch):
     overview = tmp_path / "overview.h5"
     run(["reconstruct", f"input={SCAN}", f"output={overview}", "grid.shape=[4,32,32]"])

@@ -144,3 +144,12 @@ def test_boxes_cover_every_marked_voxel_once(points):
         covered[tuple(map(slice, *box))] += 1
     assert covered[mask].all() and covered.max() <= 1
     assert covered.sum() <= 10000 * len(points)
+
+
+def test_a_gpu_skips_the_same_air(gpu):
+    network, array = scrambled(), sample(0.02)[0][:10].astype(np.float32)
+    air = find_air(as_volume(array), (0, 1), False, True)
+    expected = in_tiles(network, network, TAPS, as_volume(array), air=air).load()
+    network.to("cuda:1")
+    found = in_tiles(network, network, TAPS, as_volume(array), air=air).load()
+    np.testing.assert_allclose(found, expected, atol=1e-5)
