@@ -126,13 +126,19 @@ def wide(folder: Path, first: Path) -> Rows:
     """Each slice is larger than the budget. The first release asks for 3 GB."""
     write_overview(folder, WIDE, copies=10)
     key = checkpoint(folder, "float32")
-    seconds, added = predict(HERE, folder, "ours", key, f"memory={MEMORY}", "grid.shape=[4,8000,8000]")
+    seconds, added = predict(
+        HERE, folder, "ours", key, f"memory={MEMORY}", "grid.shape=[4,8000,8000]"
+    )
     result = read_volume(folder / "ours.h5")
     window = result.grid.box((0, 3900, 3900), (1, 4100, 4100))
     alone = load(folder / "run").predict(read_volume(folder / "overview.h5"), window)
     np.testing.assert_allclose(result.read(0, 1)[:, 3900:4100, 3900:4100], alone, atol=1e-3)
     assert added < 200e6, f"memory={MEMORY} added {added / 1e6:.0f} MB"
-    yield {"work": f"four 8000^2 slices, memory={MEMORY}", "ours, s": seconds, "added MB": added / 1e6}
+    yield {
+        "work": f"four 8000^2 slices, memory={MEMORY}",
+        "ours, s": seconds,
+        "added MB": added / 1e6,
+    }
 
 
 def main(names: list[str]) -> None:

@@ -105,7 +105,14 @@ def test_skip_air_changes_only_the_air(tmp_path):
     overview = Volume.from_array(array * info.grey_range[1], Grid(array.shape, info.voxel))
     write_volume(tmp_path / "overview.h5", overview)
     for skip in ("null", "air"):
-        run([*PREDICT, f"input={tmp_path}/overview.h5", f"output={tmp_path}/{skip}.h5", f"skip={skip}"])
+        run(
+            [
+                *PREDICT,
+                f"input={tmp_path}/overview.h5",
+                f"output={tmp_path}/{skip}.h5",
+                f"skip={skip}",
+            ]
+        )
     plain, skipped = (read_volume(tmp_path / f"{name}.h5").load() for name in ("null", "air"))
     np.testing.assert_allclose(skipped[:, 12:68, 12:68], plain[:, 12:68, 12:68], atol=1e-5)
     # Keys' cubic, a quarter of a voxel after a centre

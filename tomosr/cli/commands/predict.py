@@ -113,7 +113,7 @@ def _read_input(model: BaseModule, config: Config) -> list[Scan | Volume]:
     sources: list[Scan | Volume] = []
     given, keys = config["input"], config["scan"]
     for each in given if isinstance(given, list) else [given]:
-        if isinstance(each, str) and "voxel" not in keys and not is_volume(each):
+        if isinstance(each, str) and not is_volume(each, keys):
             sources += read_scans(each, **keys)
         else:
             sources.append(read_source(each, **keys))

@@ -66,7 +66,13 @@ def in_tiles(
         first, last = low // scale[:2], -(-high // scale[:2]) + 2 * margin[:2]
         block = torch.from_numpy(cache.read(first[0], last[0], first[1], last[1]))[None, None]
         fine = predict_tiled(
-            apply, block, network, scale=network.scale, margin=margin, floats_per_pixel=floats, memory=memory
+            apply,
+            block,
+            network,
+            scale=network.scale,
+            margin=margin,
+            floats_per_pixel=floats,
+            memory=memory,
         )
         skipped = first * scale[:2]
         return fine[0, 0].numpy()[tuple(map(slice, low - skipped, high - skipped))]
