@@ -165,6 +165,18 @@ def store(_: Any, address: Any, offset: Any, values: Any) -> Any:
 
 
 @intrinsic
+def prefetch(_: Any, address: Any, offset: Any) -> Any:
+    """Ask for a cache line, without waiting for it. Any address is safe."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        target = builder.bitcast(builder.gep(args[0], [args[1]]), cgutils.voidptr_t)
+        to_read, to_keep, of_data = _I32(0), _I32(3), _I32(1)
+        call(builder, "llvm.prefetch.p0", target, to_read, to_keep, of_data, result=ir.VoidType())
+
+    return types.void(address, types.intp), generate
+
+
+@intrinsic
 def store_whole(_: Any, address: Any, offset: Any, values: Any) -> Any:
     """Store as integers, for `whole` to read."""
 
