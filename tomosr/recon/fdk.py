@@ -9,7 +9,8 @@ from torch import Tensor
 from tomosr.geometry import Grid, Scan, Volume
 from tomosr.operators.fdk import FDK, OVERHANG
 from tomosr.operators.filters import FILTERS
-from tomosr.operators.fourier.fbp import ENGINES, FourierFBP, with_engine
+from tomosr.operators.fourier.fbp import FourierFBP, with_engine
+from tomosr.operators.fourier.lines import ENGINES
 from tomosr.recon.base import Reconstruction
 from tomosr.recon.overhang import mean_profile, overhangs
 from tomosr.support.errors import check_choice

@@ -7,22 +7,18 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from tomosr.geometry import Geometry, Grid
+from tomosr.geometry import Grid
 from tomosr.operators.backend import batches
 from tomosr.operators.fdk import FDK, SLAB_BYTES, Combine, combined
 from tomosr.operators.fdk_views import FilteredViews
+from tomosr.operators.fourier.lines import LEAST_GAIN, may_use
 from tomosr.operators.fourier.slices import FourierSlices
 from tomosr.operators.projector import BATCH_BYTES
 from tomosr.operators.threads import thread_map
-from tomosr.support.errors import InputError, check_choice
 from tomosr.support.memory import require
 from tomosr.support.progress import progress
 
-ENGINES = ("auto", "direct", "fourier")
-# The direct sum is the reference, so `auto` leaves it only for a clear gain.
-LEAST_GAIN, LEAST_SECONDS = 1.5, 0.1
-# Rebinning gives all of a slice the resolution of its middle. In a wide fan that would show.
-_NEAREST = 0.55
+_LEAST_SECONDS = 0.1  # of the direct sum, for `auto` to consider leaving it
 
 
 def with_engine(fdk: FDK, engine: str) -> "FDK | FourierFBP":
@@ -30,33 +26,16 @@ def with_engine(fdk: FDK, engine: str) -> "FDK | FourierFBP":
 
     The choice rests on the whole grid and on fixed costs, so every slab and CPU makes it alike.
     """
-    check_choice("recon.engine", engine, ENGINES)
-    if engine == "direct":
+    if not may_use(engine, fdk.plan.upright, fdk.grid, _filter_obstacle(fdk)):
         return fdk
-    obstacle = fourier_obstacle(fdk.plan.upright, fdk.grid) or _filter_obstacle(fdk)
     if engine == "fourier":
-        if obstacle:
-            raise InputError(f"recon.engine=fourier {obstacle}. Use recon.engine=auto.")
         return FourierFBP(fdk)
     direct = _direct_seconds(fdk)
-    if obstacle or direct < LEAST_SECONDS or fdk.is_on_gpu(fdk.plan.upright):
-        return fdk
-    if _nearness(fdk.plan.upright, fdk.grid) > _NEAREST:
+    if direct < _LEAST_SECONDS or fdk.is_on_gpu(fdk.plan.upright):
         return fdk
     fourier = FourierFBP(fdk)
     is_quicker = LEAST_GAIN * fourier.slices.seconds * fdk.grid.shape[0] < direct
     return fourier if is_quicker and fourier.least_bytes <= fdk.memory else fdk
-
-
-def fourier_obstacle(geometry: Geometry, grid: Grid) -> str | None:
-    """Why the spectrum of each slice cannot be had from its own rays; None if it can."""
-    source = geometry.parts[0]
-    if geometry.beam == "parallel":
-        climb = np.abs(source[:, 2] / np.linalg.norm(source, axis=1)).max() * grid.size[1:].max()
-        return None if climb < 0.01 * geometry.pixel[0] else "needs level rays, and these tilt"
-    if geometry.beam == "cone" and not geometry.is_2d:
-        return "needs a fan or parallel beam, and this is a cone of several rows"
-    return None if _nearness(geometry, grid) < 1 else "needs a grid within the source's path"
 
 
 class FourierFBP:
@@ -127,17 +106,6 @@ def _filter_obstacle(fdk: FDK) -> str | None:
     return None if is_even else "needs symmetric filters for a fan beam"
 
 
-def _nearness(geometry: Geometry, grid: Grid) -> float:
-    """How far the grid's corners reach toward the source: 0 is the axis, and 1 the source."""
-    if geometry.beam == "parallel":
-        return 0.0
-    axis = geometry.position[:0:-1]
-    corners, sources = (
-        np.hypot(*(each[:, :2] - axis).T) for each in (grid.corners, geometry.parts[0])
-    )
-    return corners.max() / sources.min()
-
-
 def _joined(bank: np.ndarray, combine: Combine) -> np.ndarray:
     """(filter, y, x) as (y, x)."""
     return combined(torch.from_numpy(bank).transpose(0, 1), combine)[:, 0].numpy()
@@ -146,7 +114,7 @@ def _joined(bank: np.ndarray, combine: Combine) -> np.ndarray:
 def _direct_seconds(fdk: FDK) -> float:
     """Roughly, on one core. Volumes are summed in runs along z, so thin ones cost more a slice."""
     upright, (depth, height, width) = fdk.plan.upright, fdk.grid.shape
-    a_pixel = 0.9 if upright.is_2d else 4 + 0.15 * max(depth, 16)
+    a_pixel = 0.9 if upright.is_2d else 2 + 0.15 * max(depth, 16)
     summing = a_pixel * height * width * (0.4 + 0.6 * fdk.n_filters)
     filtering = 6 * depth * (upright.n_columns + width) * (1 + fdk.n_filters) / 2
     return 1e-9 * upright.n_views * (summing + filtering)

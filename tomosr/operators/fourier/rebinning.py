@@ -13,7 +13,7 @@ import numpy as np
 
 from tomosr.geometry import Geometry, Grid
 from tomosr.operators import detector, redundancy
-from tomosr.operators.cpu.lanes import LANES, inlined, kernel, load, pointer, store
+from tomosr.operators.cpu.lanes import LANES, filled, inlined, kernel, load, pointer, store, total
 
 FINENESS = 2  # parallel rays to a pixel at the axis
 _VIEW_STEP = 0.8  # pixels that the rim turns between parallel views
@@ -31,6 +31,7 @@ class Rebinning:
     def __init__(self, geometry: Geometry, grid: Grid, margins: tuple[int, int] = (0, 0)) -> None:
         self.pixel = geometry.pixel[1] / geometry.magnification
         self.pitch = self.pixel / FINENESS
+        self._n_columns = geometry.n_columns + sum(margins) + 2
         toward = redundancy.toward_axis(geometry) @ (1, 1j)
         radius = np.abs(toward)
         # A ray that leaves the source at the angle g from the axis meets column a / b, where each
@@ -55,17 +56,34 @@ class Rebinning:
         sizes = np.array([np.abs(a[0])] * 2 + [np.abs(b[0])] * 2 + [fans[0, 4]])
         self._fans = fans[:1] if (np.abs(fans - fans[0]) < 1e-6 * sizes).all() else fans
 
-    def parallel(self, rows: np.ndarray) -> np.ndarray:
+    def parallel(self, rows: np.ndarray, which: slice = slice(None)) -> np.ndarray:
         """(angle, `width`) from FDK's weighted rows (view, column), which start and end in a 0."""
         count, margin = len(self.angles), self._margin
         views = np.zeros(self.shape, np.float32)
-        options = count, self.pixel**-2, _shares(), np.empty((_BLOCK, 4), np.float32)
-        _rebin(rows, views, self._fans, self._turns, *options)
-        views[:, count : count + margin] += views[
-            ::-1, :margin
-        ]  # half a turn on, rays run backward
+        self._sweep(rows, views, which, True)
+        # Half a turn on, the rays run backward.
+        views[:, count : count + margin] += views[::-1, :margin]
         views[:, margin : 2 * margin] += views[::-1, count + margin :]
-        return views[:, margin:-margin].T
+        return self.inner(views)
+
+    def fans(self, views: np.ndarray, which: slice) -> np.ndarray:
+        """The transpose of `parallel`, from an array of `shape` whose `inner` part is filled."""
+        count, margin = len(self.angles), self._margin
+        views[:, :margin] = views[::-1, count : count + margin]
+        views[:, count + margin :] = views[::-1, margin : 2 * margin]
+        rows = np.zeros((len(self._turns[which]), self._n_columns), np.float32)
+        self._sweep(rows, views, which, False)
+        return rows
+
+    def inner(self, views: np.ndarray) -> np.ndarray:
+        """(angle, `width`): an array of `shape` without its margins."""
+        return views[:, self._margin : -self._margin].T
+
+    def _sweep(self, rows: np.ndarray, views: np.ndarray, which: slice, inward: bool) -> None:
+        fans, turns = self._fans[which if len(self._fans) > 1 else ...], self._turns[which]
+        assert rows.flags.c_contiguous and rows.shape == (len(turns), self._n_columns)
+        options = len(self.angles), self.pixel**-2, _shares(), np.empty((_BLOCK, 4), np.float32)
+        _rebin(rows, views, fans, turns, *options, inward)
 
 
 @cache
@@ -90,6 +108,7 @@ def _rebin(
     gain: float,
     shares: np.ndarray,
     table: np.ndarray,
+    inward: bool,
 ) -> None:
     width, pitch = views.shape
     for first in range(0, width, _BLOCK):
@@ -103,11 +122,18 @@ def _rebin(
             row, start = pointer(rows, view * rows.shape[1]), int(start * _PLACES)
             for ray in range(size):
                 column, place = int(table[ray, 0]), start + int(table[ray, 3])
-                value = row[column] * table[ray, 1] + row[column + 1] * table[ray, 2]
                 cells = pointer(views, line * pitch + ray * step + place // _PLACES)
                 weights = pointer(shares, place % _PLACES * _TAPS)
+                if inward:
+                    value = row[column] * table[ray, 1] + row[column + 1] * table[ray, 2]
+                    for part in range(0, _TAPS, LANES):
+                        store(cells, part, load(cells, part) + load(weights, part) * value)
+                    continue
+                sums = filled(0)
                 for part in range(0, _TAPS, LANES):
-                    store(cells, part, load(cells, part) + load(weights, part) * value)
+                    sums += load(cells, part) * load(weights, part)
+                row[column] += total(sums) * table[ray, 1]
+                row[column + 1] += total(sums) * table[ray, 2]
 
 
 @inlined

@@ -19,11 +19,7 @@ from tomosr.operators.backend import batches
 from tomosr.operators.fdk_views import ViewPlan
 from tomosr.operators.filters import filter_taps
 from tomosr.operators.fourier.gridding import Gridding
-from tomosr.operators.fourier.rebinning import FINENESS, Rebinning
-
-# In cycles a pixel. Linear interpolation passes much noise from beyond 0.5, and 1 % beyond this.
-HIGHEST = 0.75
-BLOCK = 32  # views whose spectra stay in the cache together
+from tomosr.operators.fourier.lines import BLOCK, HIGHEST, ParallelViews
 
 
 class FourierSlices:
@@ -32,24 +28,16 @@ class FourierSlices:
     def __init__(self, plan: ViewPlan, grid: Grid, n_filters: int) -> None:
         self._geometry, self._grid, self._n_filters = plan.upright, grid, n_filters
         self._tails = plan.tails[0].numpy()[::-1], plan.tails[1].numpy()
-        margins = len(self._tails[0]), len(self._tails[1])
-        self._width = self._geometry.n_columns + sum(margins) + 2  # with a zero at either end
-        first = np.array([grid.coordinates(2)[0], grid.coordinates(1)[0]])
-        self._rebinning, self._fineness, width = None, 1, float(self._width)
-        if self._geometry.beam == "parallel":
-            columns = detector.matrices(self._geometry)[:, 0]
-            slopes, offsets = columns[:, :2], columns[:, 3] + margins[0] + 0.5
-        else:
-            self._rebinning = fan = Rebinning(self._geometry, grid, margins)
-            self._fineness, width = FINENESS, fan.width / FINENESS
-            slopes = np.column_stack([np.cos(fan.angles), np.sin(fan.angles)]) / fan.pixel
-            offsets = fan.width // 2 / FINENESS - slopes @ self._geometry.position[:0:-1]
+        views = ParallelViews(plan.upright, grid, (len(plan.tails[0]), len(plan.tails[1])))
+        self._rebinning, self._fineness, self._width = (
+            views.rebinning,
+            views.fineness,
+            views.n_columns,
+        )
         # The filter must span every offset between a voxel and a pixel without wrapping round.
-        landing = slopes @ grid.corners[:, :2].T + offsets[:, None]
-        self._offsets = np.arange(int(landing.min() - width) - 5, int(landing.max()) + 6)
+        self._offsets = np.arange(int(views.shadow[0] - views.width) - 5, int(views.shadow[1]) + 6)
         self._period = 2 * fft.next_fast_len(len(self._offsets) // 2 + 1, real=True)
-        steps = slopes[:, ::-1] * grid.voxel_size[1:]
-        self._lines = np.column_stack([steps, slopes @ first + offsets]) / self._period
+        self._lines = views.lines / self._period
         self._gridding = Gridding(grid.shape[1:])
 
     @property
