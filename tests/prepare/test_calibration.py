@@ -3,10 +3,13 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from tests.prepare.samples import circle, lumpy, noisy
 from tomosr.geometry import Geometry, Scan
 from tomosr.io.scans.geometry import geometry_keys
 from tomosr.io.scans.read import read_scan
 from tomosr.prepare.calibration import calibrated
+from tomosr.prepare.conjugate_rays import ConjugateRays
+from tomosr.prepare.match import best_match
 from tomosr.simulate.shapes import Ellipsoid, line_integrals
 from tomosr.support.errors import InputError
 
@@ -132,3 +135,21 @@ def test_the_real_cylinder(real_data, caplog):
         assert found.center == pytest.approx(center, abs=0.5)
         assert found.roll == pytest.approx(-0.86, abs=0.2)
     assert not caplog.text
+
+
+@pytest.fixture(scope="module")
+def zoom():
+    """A faint sample four times as wide as the view, under 20,000 photons."""
+    return noisy(lumpy(circle("cone", 180, 2, 1024, center=520.3), width=4, lumps=0), 20000)
+
+
+@pytest.mark.parametrize("shuffled", [False, True])
+def test_noise_is_no_mismatch_but_wrong_angles_are(zoom, shuffled, caplog):
+    rng = np.random.default_rng(0)
+    grains = [Ellipsoid((0, *rng.uniform(-700, 700, 2)), 14, 2.5e-5) for _ in range(600)]
+    views = zoom.projections + line_integrals(grains, zoom.geometry)
+    scan = Scan(circle("cone", 180, 2, 1024), rng.permutation(views) if shuffled else views)
+    assert best_match(ConjugateRays.of(scan)).mismatch > 0.5
+    found = calibrated(scan, center=True, roll=False).geometry
+    assert ("hardly resemble" in caplog.text) == shuffled
+    assert shuffled or found.center == pytest.approx(520.3, abs=1)

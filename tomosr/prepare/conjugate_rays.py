@@ -65,12 +65,7 @@ class ConjugateRays:
         return max(1.2, min(0.7 * motion, len(self.images) / 24))
 
     def blurred(self, blur: float) -> "ConjugateRays":
-        down = 0.9 if self.images.shape[1] > 4 else 0
-        width, height, _ = self.images.shape
-        images = (_gaussian(width, blur) @ self.images.reshape(width, -1)).reshape(
-            width, height, -1
-        )
-        return replace(self, images=_gaussian(height, down) @ images if down else images, blur=blur)
+        return replace(self, images=blurred(self.images, blur), blur=blur)
 
     def backward(self) -> "ConjugateRays":
         """The same images, had the sample turned the other way."""
@@ -145,6 +140,13 @@ class ConjugateRays:
 def _fan(geometry: Geometry, offsets: np.ndarray | float) -> np.ndarray:
     """The angle in degrees between the central ray and those `offsets` columns from it."""
     return np.degrees(np.arctan(np.asarray(offsets) * geometry.pixel[1] / geometry.source_detector))
+
+
+def blurred(images: np.ndarray, blur: float) -> np.ndarray:
+    """(column, row, view), blurred by `blur` columns, and a little across the rows."""
+    width, height, _ = images.shape
+    images = (_gaussian(width, blur) @ images.reshape(width, -1)).reshape(width, height, -1)
+    return _gaussian(height, 0.9) @ images if height > 4 else images
 
 
 def _gaussian(count: int, sigma: float) -> np.ndarray:

@@ -12,11 +12,13 @@ from tomosr.io.scans.geometry import geometry_keys
 from tomosr.io.scans.read import Reading, open_scan
 from tomosr.io.stacks.stack import Stack
 from tomosr.io.volumes.read import is_volume, read_source
+from tomosr.prepare.corrections.advice import suggestions
 from tomosr.prepare.lazy import batches, spread
 from tomosr.support.errors import InputError
 
 _CHECKED_PIXELS = 2**23
-_AS_GIVEN = ("values", "white", "flats", "darks", "axis", "spots", "rings")
+_AS_GIVEN = ("values", "white", "flats", "darks", "axis", "flip", "drop")
+_CORRECTIONS = ("spots", "rings", "shifts", "phase", "hardening")
 _LISTS = ("assumed", "found", "left_out", "suggested")
 _CROPS = ("views", "rows", "columns", "bin")
 
@@ -54,10 +56,16 @@ def _scan_facts(reading: Reading) -> dict[str, Any]:
         facts["pixel"] = facts["pixel"][0]
     facts["voxel"] = _rounded(geometry.pixel[1] / geometry.magnification)
     facts["projections"] = None if reading.recording.absent else _plain(reading.recording.frames)
-    facts |= {key: _plain(keys[key]) for key in (*_AS_GIVEN, *_CROPS) if key in keys}
+    facts |= {key: _plain(keys[key]) for key in (*_AS_GIVEN, *_CORRECTIONS, *_CROPS) if key in keys}
     facts.setdefault("axis", "vertical")
+    advice = {}
     if not reading.recording.absent:
+        if reading.odd_views:
+            reading.odd_views.survey()
         facts["line_integral_range"] = _sampled_range(reading)
+        advice = {
+            key: why for key, why in suggestions(reading.scan).items() if _is_unset(key, keys)
+        }
     if reading.stage:
         facts["stage"] = list(reading.stage)
     findings = reading.findings
@@ -65,6 +73,7 @@ def _scan_facts(reading: Reading) -> dict[str, Any]:
         "assumed": findings.assumed,
         "found": findings.found,
         "left_out": findings.left_out,
+        "suggested": advice,
     }
 
 
@@ -73,6 +82,12 @@ def _volume_facts(volume: Any) -> dict[str, Any]:
     grid = volume.grid
     facts = {"shape": grid.shape, "voxel": grid.voxel_size, "position": grid.center}
     return {"format": "volume"} | {key: list(value) for key, value in facts.items()}
+
+
+def _is_unset(key: str, keys: dict[str, Any]) -> bool:
+    """A correction that is on, or an axis that was searched for, needs no suggesting."""
+    value = keys.get(key, False)
+    return value is False or (key in ("center", "reverse") and value != "auto")
 
 
 def _sampled_range(reading: Reading) -> list[float]:
@@ -87,6 +102,8 @@ def _sampled_range(reading: Reading) -> list[float]:
 def _plain(value: Any) -> Any:
     if isinstance(value, Stack):
         return value.name
+    if isinstance(value, np.ndarray):
+        return f"a table, of up to {np.abs(value).max():.3g} pixels"
     return [value.start, value.stop, value.step] if isinstance(value, slice) else value
 
 

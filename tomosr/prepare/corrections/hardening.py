@@ -7,11 +7,10 @@ import numpy as np
 from numpy.polynomial import Polynomial
 
 from tomosr.geometry import LazyProjections, Scan
-from tomosr.prepare.corrections.thumbnail import back_projected, level_sinogram
+from tomosr.prepare.corrections.thumbnail import back_projected, fits_in_view, level_sinogram
 from tomosr.support.cache import digest
 
 _SLIGHT_CUPPING = 0.01
-_TRUNCATED = 0.2  # the edges' line integral, as a share of the largest
 _PATCH = 6  # pixels
 
 
@@ -58,11 +57,10 @@ def find_hardening(scan: Scan) -> Hardening:
     sinogram = level_sinogram(scan)
     if sinogram is None:
         return Hardening(why_not="it needs half a turn of views, and at least 32 columns")
-    ends = np.concatenate([sinogram[:2], sinogram[-2:]])
-    air, reach = float(np.median(ends)), float(np.percentile(sinogram, 99.9))
+    air, reach = float(np.median(sinogram[[0, 1, -2, -1]])), float(np.percentile(sinogram, 99.9))
     if not reach > 0.02:
         return Hardening(why_not="the middle rows show no sample")
-    if np.percentile(ends, 90) > _TRUNCATED * reach:
+    if not fits_in_view(sinogram):
         # The cupping that truncation causes looks just the same.
         return Hardening(why_not="the sample is wider than the view")
     powers = np.stack([sinogram**n - air**n for n in (1, 2, 3)])
@@ -70,14 +68,15 @@ def find_hardening(scan: Scan) -> Hardening:
     deviations, means = _within_materials(slices)
     if len(deviations) < 12:
         return Hardening(why_not="no material is wide enough to show it")
-    for degree in (3, 2):
+    before = np.mean((deviations[:, 0] / means[0]) ** 2)
+    # An absurd cubic hints at a real shell or core. Then the simpler curve must fit all the better.
+    for degree, most_left in ((3, 0.6), (2, 0.25)):
         weights, left = _flattest(deviations[:, :degree], means[:degree])
         slopes = Polynomial([0, *weights]).deriv()(np.linspace(0, 1, 21))
-        # A beam only ever hardens, so the curve rises, and ever more steeply.
-        if slopes[0] > 0 and (np.diff(slopes) > -0.01 * slopes[0]).all() and slopes[-1] > slopes[0]:
-            before = np.mean((deviations[:, 0] / means[0]) ** 2)
+        # A beam only ever hardens, so the curve steepens, give or take the error of a cubic.
+        if 0 < 0.85 * slopes[0] < slopes.min() and slopes[-1] > max(slopes[0], 0.9 * slopes.max()):
             cupping = np.sqrt(12 * max(before - left, 0))  # the range of an even spread
-            if cupping < _SLIGHT_CUPPING or left > 0.6 * before:
+            if cupping < _SLIGHT_CUPPING or left > most_left * before:
                 break
             coefficients = weights * means[0] / reach ** np.arange(degree)
             return Hardening(tuple(float(f"{c:.4g}") for c in coefficients), reach, float(cupping))

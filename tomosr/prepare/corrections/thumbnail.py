@@ -2,11 +2,12 @@
 
 import numpy as np
 
-from tomosr.geometry import Scan
+from tomosr.geometry import Geometry, Scan
 from tomosr.prepare.lazy import batches, spread
 
 _WIDTH, _VIEWS, _DIRECTIONS = 192, 360, 180
 _FEWEST_COLUMNS = 32
+_TRUNCATED = 0.2  # the edges' line integral, as a share of the largest
 
 
 def level_sinogram(scan: Scan) -> np.ndarray | None:
@@ -20,7 +21,7 @@ def level_sinogram(scan: Scan) -> np.ndarray | None:
     first_turn = np.flatnonzero(np.abs(geometry.angles - geometry.angles[0]) < 360)
     views = first_turn if len(first_turn) > 20 else np.arange(geometry.n_views)
     views = views[np.argsort(geometry.angles[views] % 360)][spread(len(views), _VIEWS)]
-    cell = -(-geometry.n_columns // _WIDTH)
+    cell = cell_width(geometry)
     rows, width = _fullest_rows(scan, min(max(cell, 2), 8)), geometry.n_columns // cell
     parts = batches(len(views), (rows.stop - rows.start) * geometry.n_columns)
     lines = np.concatenate([scan.projections[views[part], rows].mean(1) for part in parts])
@@ -50,6 +51,16 @@ def level_sinogram(scan: Scan) -> np.ndarray | None:
     counts = np.isfinite(both).sum(0)
     sinogram = (np.nansum(both, 0) / np.maximum(counts, 1))[1:-1]
     return sinogram if counts[1:-1].all() else None
+
+
+def cell_width(geometry: Geometry) -> int:
+    """How many columns make one offset of the sinogram."""
+    return -(-geometry.n_columns // _WIDTH)
+
+
+def fits_in_view(sinogram: np.ndarray) -> bool:
+    ends = sinogram[[0, 1, -2, -1]]
+    return bool(np.percentile(ends, 90) < _TRUNCATED * np.percentile(sinogram, 99.9))
 
 
 def back_projected(sinograms: np.ndarray) -> np.ndarray:

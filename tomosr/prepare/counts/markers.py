@@ -41,9 +41,9 @@ def gaps(image: np.ndarray, top: float) -> np.ndarray:
         return full
     enclosed = full & (_between(~full, 0) | _between(~full, 1))
     border = ~full & np.logical_or.reduce(_neighbours(enclosed))
-    if full.mean() > 0.25 or not border.any() or np.median(image[border]) > 0.9 * top:
+    if full.mean() > 0.4 or not border.any() or np.median(image[border]) > 0.9 * top:
         return np.zeros_like(full)
-    return enclosed
+    return enclosed | np.outer(full.all(1), full.all(0))  # where two gaps cross
 
 
 class StarvedRays:
@@ -105,7 +105,7 @@ class StarvedRays:
 
 
 def _gap_of_zeros(always: np.ndarray, light: np.ndarray) -> np.ndarray:
-    """A pin on the axis is always dark too, but there the light fades toward it from both sides."""
+    """A pin on the axis is always dark too, but it is wide, or the light fades toward it."""
     width = always.shape[1]
     rows, columns = np.arange(len(always))[:, None], np.arange(width)
     left = np.maximum.accumulate(np.where(always, 0, columns), 1)
@@ -114,7 +114,8 @@ def _gap_of_zeros(always: np.ndarray, light: np.ndarray) -> np.ndarray:
         light[rows, edge] < 0.7 * light[rows, (edge + outward).clip(0, width - 1)]
         for edge, outward in ((left, -4), (right, 4))
     ]
-    return always & ~(fades[0] & fades[1])
+    wide = (right - left > max(width / 10, 5)) & ~always.all(1, keepdims=True)
+    return always & ~(fades[0] & fades[1] | wide)
 
 
 def _between(mask: np.ndarray, axis: int) -> np.ndarray:

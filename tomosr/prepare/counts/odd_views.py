@@ -144,5 +144,5 @@ def _spikes(levels: np.ndarray, jump: float) -> np.ndarray:
         return np.zeros(len(levels), bool)
     usual = np.median(sliding_window_view(np.pad(levels, 3, "reflect"), 7), axis=1)
     steps = np.abs(np.diff(levels))
-    nearby = np.median(sliding_window_view(np.pad(steps, 5, "reflect"), 10), axis=1)
-    return np.abs(levels - usual) > np.maximum(max(jump, 10 * np.median(steps)), 6 * nearby)
+    nearby = np.sort(sliding_window_view(np.pad(steps, 5, "reflect"), 10), axis=1)[:, 5]
+    return np.abs(levels - usual) > np.maximum(max(jump, 10 * np.median(steps)), 8 * nearby)

@@ -43,6 +43,8 @@ def read(folder: Path) -> Recording:
     if ignored := [series.name for series, kind in roles if kind not in ("flats", "darks")]:
         recording.assumed["projections"] = projections.name
         recording.left_out["other images"] = "; ".join(ignored[:5]) + "; ..." * (len(ignored) > 5)
+    if others := [path.name for path, kind in subfolders.items() if kind == "other"]:
+        recording.left_out["folders"] = ", ".join(others)
     return recording
 
 
