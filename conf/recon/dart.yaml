@@ -13,3 +13,4 @@ subsets: 10  # a step uses one in this many views
 random: 0.03  # the share of all voxels that each iteration frees at random
 smoothing: auto  # the neighbours' weight, 0 to 1; auto grows with upsample
 seed: 0  # for the random voxels
+outline: true  # over a short arc, take one slice's outline to be an ellipse if its shadows fit one

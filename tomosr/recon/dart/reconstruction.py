@@ -8,21 +8,20 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from numbers import Real
 
 import numpy as np
-import torch
-import torch.nn.functional as F
 from skimage.filters import threshold_multiotsu
 
 from tomosr.geometry import Grid, Scan, Volume
 from tomosr.operators.projector import Projector
 from tomosr.recon.base import Reconstruction
 from tomosr.recon.dart.calibration import Calibration
+from tomosr.recon.dart.keys import check_share, checked_levels
 from tomosr.recon.dart.levels import linearised, midway, search_thresholds
 from tomosr.recon.dart.loop import Segmentation, random_voxels, undecided
 from tomosr.recon.dart.report import assess, size_of
-from tomosr.recon.dart.voxels import MaskedVoxels, OrderedSubsets
+from tomosr.recon.dart.short_arc import is_short_arc, short_arc_start
+from tomosr.recon.dart.voxels import MaskedVoxels, OrderedSubsets, upsampled
 from tomosr.recon.extent import margins, rows_seeing
 from tomosr.recon.slabs import Shape, Slab, Slabs, stitched
 from tomosr.recon.system import interleaved
@@ -58,6 +57,7 @@ class DART(Reconstruction):
     random: float = 0.03
     smoothing: str | float = "auto"
     seed: int = 0
+    outline: bool = True
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -67,11 +67,12 @@ class DART(Reconstruction):
             check_whole(f"recon.{key}", getattr(self, key), 0)
         check_choice("recon.detector", self.detector, ("supersample", "interpolate"))
         check_choice("recon.correction", self.correction, ("auto", True, False))
-        _check_share("recon.random", self.random)
+        check_choice("recon.outline", self.outline, (True, False))
+        check_share("recon.random", self.random)
         if self.smoothing != "auto":
-            _check_share("recon.smoothing", self.smoothing)
+            check_share("recon.smoothing", self.smoothing)
         if not (isinstance(self.levels, str) and self.levels == "auto"):
-            object.__setattr__(self, "levels", _checked_levels(self.levels))
+            object.__setattr__(self, "levels", checked_levels(self.levels))
         if self.materials is not None:
             check_whole("recon.materials", self.materials, 2)
             if self.levels != "auto" and self.materials != len(self.levels):
@@ -151,6 +152,15 @@ class DART(Reconstruction):
         shape, measured = rays.projector.grid.shape, np.asarray(scan.projections)
         everything = MaskedVoxels(rays, np.ones(shape, bool))
         levels = np.arange(self.n_materials) if self.levels == "auto" else np.array(self.levels)
+        is_one_material = len(levels) == 2 and levels[0] == 0
+        has_outline = self.outline and self.iterations and is_one_material and is_short_arc(scan)
+        if has_outline and (found := short_arc_start(scan, rays.projector.grid, self.backend)):
+            levels = np.array([0, found[1]]) if self.levels == "auto" else levels
+            values = np.float32(levels[1]) * found[0]
+            start = Segmentation(rays, measured, values, midway(levels), levels)
+            if self.correction:
+                start.correct()
+            return start
         if levels[0] != 0:
             measured = measured - everything.project(levels[0])
         levels = levels - levels[0]
@@ -173,7 +183,8 @@ class DART(Reconstruction):
         return Segmentation(rays, measured, values, thresholds, levels)
 
     def _best_run(self, start: Segmentation, fineness: float) -> Segmentation:
-        if self.correction != "auto":
+        # Over a short arc, wrong labels fit hardened views as well as right ones fit corrected.
+        if self.correction != "auto" or start.corrected:
             return self._run(start, fineness, correct=bool(self.correction))
         if linearised(start.measured, start.expected)[1] < WORTH_CORRECTING:
             return self._run(start, fineness, correct=False)
@@ -222,28 +233,3 @@ class DART(Reconstruction):
 
 def _fineness(scan: Scan, grid: Grid) -> float:
     return scan.geometry.default_grid().voxel_size[2] / grid.voxel_size[2]
-
-
-def upsampled(scan: Scan, factor: int) -> Scan:
-    """The scan interpolated linearly to pixels `factor` times smaller."""
-    geometry = scan.geometry
-    size = 1 if geometry.is_2d else factor * geometry.n_rows, factor * geometry.n_columns
-    fine = F.interpolate(torch.from_numpy(scan.projections[:])[None], size, mode="bilinear")
-    return Scan(geometry.resampled(*size), fine[0].numpy(), scan.name)
-
-
-def _checked_levels(given: object) -> tuple[float, ...]:
-    levels = list(given) if isinstance(given, list | tuple | np.ndarray) else []
-    if len(levels) < 2 or not all(isinstance(x, Real) and math.isfinite(x) for x in levels):
-        raise InputError(
-            f"recon.levels={given} must be auto, or the attenuation of at least two materials in "
-            "1/mm, like [0,0.03]."
-        )
-    if np.any(np.diff(levels) <= 0):
-        raise InputError(f"recon.levels={given} must rise. List each level once, the lowest first.")
-    return tuple(map(float, levels))
-
-
-def _check_share(key: str, value: object) -> None:
-    if isinstance(value, bool) or not isinstance(value, Real) or not 0 <= float(value) <= 1:
-        raise InputError(f"{key}={value} must be a number from 0 to 1.")

@@ -25,7 +25,7 @@ def assess(
     Errors count against projections of at `least` that size; against air, any would seem large.
     """
     size = max(size_of(result.measured), least)
-    error, noise = result.error / size, _noise(result.residual) / size
+    error, noise = result.error / size, noise_in(result.residual) / size
     between = _share_in_between(start[::fineness, ::fineness, ::fineness], result.levels)
     findings = []
     if error**2 - noise**2 > UNEXPLAINED**2:
@@ -46,7 +46,7 @@ def assess(
     }
 
 
-def _noise(residual: np.ndarray) -> float:
+def noise_in(residual: np.ndarray) -> float:
     """The part of the residual that neighbouring views and columns do not share."""
     for axis in (0, 2):
         if residual.shape[axis] > 1:

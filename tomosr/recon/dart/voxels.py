@@ -6,8 +6,10 @@ from functools import cached_property, partial
 
 import numpy as np
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
+from tomosr.geometry import Scan
 from tomosr.operators.backend import uses_astra
 from tomosr.operators.projector import Projector
 from tomosr.recon.sirt import sirt
@@ -80,3 +82,11 @@ class MaskedVoxels:
 
     def _project(self, packed: Tensor) -> Tensor:
         return torch.cat([self._engine.project(packed, views) for views in self._rays.subsets], 1)
+
+
+def upsampled(scan: Scan, factor: int) -> Scan:
+    """The scan interpolated linearly to pixels `factor` times smaller."""
+    geometry = scan.geometry
+    size = 1 if geometry.is_2d else factor * geometry.n_rows, factor * geometry.n_columns
+    fine = F.interpolate(torch.from_numpy(scan.projections[:])[None], size, mode="bilinear")
+    return Scan(geometry.resampled(*size), fine[0].numpy(), scan.name)

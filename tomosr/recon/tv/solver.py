@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterable
+from functools import partial
 from itertools import cycle, islice
 
 import numpy as np
@@ -12,7 +13,6 @@ from tomosr.recon.sirt import sirt
 from tomosr.recon.system import System, interleaved
 from tomosr.recon.tv.shrink import Shrink
 
-MOMENTUM = 0.9
 MIN_COVERAGE = 0.05  # of the largest; voxels that few rays cross would take wild steps
 
 
@@ -31,6 +31,8 @@ class Solver:
     and it is summed over cells of one pixel. So a weight means the same on any grid.
     """
 
+    momentum = 0.9
+
     def __init__(self, system: System, subsets: list[slice], nonnegative: bool = True) -> None:
         self.system, self.subsets = system, subsets
         engine, geometry, grid = system.engine, system.geometry, system.grid
@@ -45,7 +47,7 @@ class Solver:
         height, pixel, _ = geometry.default_grid().voxel_size
         cells = grid.voxel_size[1] * grid.voxel_size[2] / pixel**2
         cells *= 1 if geometry.is_2d else grid.voxel_size[0] / height
-        self._scale = pixel * cells / len(subsets)
+        self.scale = pixel * cells / len(subsets)
         self.shrink = Shrink(engine.unpack(self.steps)[0], grid, pixel)
         self.shrink.bounds = 0.0 if nonnegative else -math.inf, math.inf
 
@@ -55,9 +57,9 @@ class Solver:
     def improve(self, volume: Tensor, weight: float, steps: Iterable[list[slice]]) -> Tensor:
         """The packed `volume` after a step on each of these subsets. `volume` is used up."""
         engine, measured = self.system.engine, self.system.measured
+        even, prior = measured.new_ones(()).expand_as(measured), partial(self.prior, weight=weight)
+        return sirt(engine, volume, measured, even, self.steps, steps, prior, self.momentum)
 
-        def shrunk(packed: Tensor) -> Tensor:
-            return engine.pack(self.shrink(engine.unpack(packed)[0], weight * self._scale)[None])
-
-        even = measured.new_ones(()).expand_as(measured)
-        return sirt(engine, volume, measured, even, self.steps, steps, shrunk, MOMENTUM)
+    def prior(self, packed: Tensor, weight: float) -> Tensor:
+        engine = self.system.engine
+        return engine.pack(self.shrink(engine.unpack(packed)[0], weight * self.scale)[None])
