@@ -28,7 +28,9 @@ def displacement(fixed: np.ndarray, moving: np.ndarray, mask: np.ndarray) -> np.
     for fold in (white, ~white):
         for index, field in enumerate(_fitted(fixed, moving, inner & fold, axes, 1), 1):
             errors[index] += np.square(fixed - warped(moving, field))[inner & ~fold].sum()
-    choice = int(np.argmin(np.multiply(errors, (1 + MIN_GAIN) ** np.arange(3))))
+    # In a thin scan, a plane at a slightly other height would pass for local shifts.
+    costs = np.multiply(errors, (1 + MIN_GAIN) ** np.arange(3))
+    choice = int(costs[: 3 if axes[0] else 2].argmin())
     return _fitted(fixed, moving, inner, axes, STEPS)[choice - 1] if choice else None
 
 
