@@ -3,11 +3,14 @@
 import logging
 import sys
 import threading
+import time
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
 from tqdm import tqdm
+
+log = logging.getLogger(__name__)
 
 _stages: list[str] = []
 
@@ -22,9 +25,9 @@ def progress(items: Iterable[Any] | None, what: str, **options: Any) -> tqdm:
 @contextmanager
 def stage(what: str) -> Iterator[None]:
     """One line that names the innermost stage of a long job, in place of the bars within it."""
-    quiet = not logging.getLogger("tomosr").isEnabledFor(logging.INFO)
+    quiet = not log.isEnabledFor(logging.INFO)
     line = progress(None, what, bar_format="{desc} [{elapsed}]", miniters=0, disable=quiet)
-    done = threading.Event()
+    done, began = threading.Event(), time.process_time()
 
     def tick() -> None:
         while not done.wait(0.5):
@@ -41,3 +44,4 @@ def stage(what: str) -> Iterator[None]:
         ticker.join()
         _stages.pop()
         line.close()
+        log.debug("%s took %.1f CPU seconds.", what, time.process_time() - began)

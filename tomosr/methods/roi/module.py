@@ -32,6 +32,7 @@ from tomosr.training.datamodule import Batch
 from tomosr.training.slices.module import SlabModule
 
 SUBPIXEL_LR = 5e-3
+DECAY, FLAT_DECAY = 0.05, 0.3  # of the weights; one slice is soon learned by heart
 AVERAGED_STEPS = 100
 
 
@@ -123,7 +124,8 @@ class ROIModule(SlabModule):
     def make_optimizer(self) -> torch.optim.Optimizer:
         if not self.is_subpixel:
             return super().make_optimizer()
-        return SOAP(self.network.parameters(), self.lr or SUBPIXEL_LR)
+        decay = FLAT_DECAY if self.info.flat else DECAY
+        return SOAP(self.network.parameters(), self.lr or SUBPIXEL_LR, decay)
 
     @torch.no_grad()
     def on_train_batch_end(self, *_: Any) -> None:

@@ -15,10 +15,10 @@ MAX_STEP = 3  # learning rates, as the variances lag behind a basis that has jus
 
 
 class SOAP(torch.optim.Optimizer):
-    """A weight is taken as (output, input, tap). Vectors get plain Adam."""
+    """A weight is taken as (output, input, tap). Vectors get plain Adam, and no decay."""
 
-    def __init__(self, parameters: Iterable[Tensor], lr: float) -> None:
-        super().__init__(parameters, {"lr": lr, "betas": (0.9, 0.99)})
+    def __init__(self, parameters: Iterable[Tensor], lr: float, weight_decay: float = 0.0) -> None:
+        super().__init__(parameters, {"lr": lr, "betas": (0.9, 0.99), "weight_decay": weight_decay})
 
     @torch.no_grad()
     def step(self, closure: Any = None) -> Any:
@@ -27,6 +27,7 @@ class SOAP(torch.optim.Optimizer):
         for group in self.param_groups:
             for each in group["params"]:
                 if each.grad is not None:
+                    each.mul_(1 - group["lr"] * group["weight_decay"] * (each.ndim > 1))
                     each.sub_(self._direction(each, *group["betas"]), alpha=group["lr"])
         return loss
 
