@@ -3,9 +3,13 @@ import subprocess
 import sys
 
 import imageio.v3 as imageio
+import numpy as np
 import pytest
 
+from tests.io.scanner import counts, write_images
+from tests.io.scans.test_guesses import nikon
 from tests.io.scans.test_vendors import BRUKER, write_nikon
+from tests.prepare.samples import circle, lumpy
 from tomosr.cli.main import run
 from tomosr.support.errors import InputError
 
@@ -25,6 +29,22 @@ def test_json_has_the_descriptions_keys(folder, capsys):
     assert {key: facts[key] for key in expected} == expected
     assert facts["angles"] == [1.5 * i for i in range(12)]
     assert facts["assumed"]["center_row"] == "the middle row"
+
+
+def test_what_was_found_left_out_and_is_called_for(tmp_path, capsys):
+    views = counts(lumpy(circle("cone")).projections + 0.05 * (np.arange(64) == 20))
+    views[7] = 0
+    nikon(tmp_path, np.zeros(views.shape))
+    write_images(tmp_path, "a_{:04d}.tif", views, first=1)
+    run(["inspect", f"input={tmp_path}", "json=true"])
+    facts = json.loads(capsys.readouterr().out)
+    assert (facts["n_views"], facts["angles"][1], facts["angles"][7]) == (89, 4, 32)
+    assert facts["found"]["reverse"].startswith("true")
+    assert facts["left_out"]["views"].startswith("view 7")
+    assert list(facts["suggested"]) == ["rings"]
+    run(["inspect", f"input={tmp_path}", "scan.rings=true", "scan.drop=[1,2]"])
+    text = capsys.readouterr().out
+    assert "drop: views 1, 2" in text and "suggested" not in text
 
 
 def test_a_header_alone_warns_and_imports_nothing_heavy(tmp_path):

@@ -45,7 +45,7 @@ def _find_axis(scan: Scan, strict: bool) -> tuple[Fit, Match]:
     if scan.geometry.beam != "parallel":
         other = best_match(rays.backward())
         if other.clearly_beats(match):
-            if strict:
+            if strict and rays.can_show_direction:
                 raise WrongDirectionError(other.against(match))
             log.warning(
                 "%s fits the opposite direction of rotation clearly better (%s). Negate the "

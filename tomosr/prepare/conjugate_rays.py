@@ -64,6 +64,13 @@ class ConjugateRays:
         motion = len(self.images) / 2 * np.radians(2 * self.reach)
         return max(1.2, min(0.7 * motion, len(self.images) / 24))
 
+    @property
+    def can_show_direction(self) -> bool:
+        """Short of half a turn plus the fan, each direction pairs a few rays of its own."""
+        fan = 2 * _fan(self.geometry, self.geometry.n_columns / 2)
+        span = self.angles[-1] - self.angles[0] + self.step
+        return bool(self.geometry.is_full_turn or span >= 180 + 0.8 * fan)
+
     def blurred(self, blur: float) -> "ConjugateRays":
         return replace(self, images=blurred(self.images, blur), blur=blur)
 

@@ -23,6 +23,8 @@ def turns_backward(scan: Scan) -> tuple[bool, str] | None:
     for most in (_GLANCE, _LOOK):
         if scan.geometry.beam == "parallel" or not (rays := _level_rays(scan, most)):
             return None
+        if not rays.can_show_direction:
+            return None
         verdict = _verdict(best_match(rays), best_match(rays.backward()))
         # A glance at a few views may confirm the guess, but never overturns it.
         if verdict and (most is _LOOK or not verdict[0]):

@@ -72,6 +72,12 @@ def test_angles_beside_columns_of_text(tmp_path, text):
     assert list(read_angles(tmp_path / "angles.csv")) == [0, 0.5, 1, 1.5]
 
 
+def test_a_bad_first_angle_is_no_title(tmp_path):
+    (tmp_path / "angles.csv").write_text("file,angle\np1.tif,n/a\np2.tif,0.5\np3.tif,1\np4.tif,1.5")
+    with pytest.raises(InputError, match="line 2"):
+        read_angles(tmp_path / "angles.csv")
+
+
 @pytest.mark.parametrize("bad", ["c.tif,oops", "c.tif,", "c.tif,1,2"])
 def test_a_bad_angle_beside_text_is_named_by_its_line(tmp_path, bad):
     (tmp_path / "angles.csv").write_text(f"a.tif,0.0\nb.tif,0.5\n{bad}\nd.tif,1.5\ne.tif,2.0")

@@ -73,6 +73,14 @@ def test_the_images_tell_the_direction(tmp_path, span, direction, caplog):
     assert reading.stage == (319, -2, 1.5)
 
 
+@pytest.mark.parametrize(("views", "step"), [(110, 2), (110, -2), (91, -2)])
+def test_a_short_scan_is_reversed_only_if_it_has_rays_enough_to_tell(tmp_path, views, step):
+    nikon(tmp_path, lumpy(circle("cone", views, span=views * step)).projections, views, 2)
+    reading = open_scan(tmp_path, {})
+    assert reading.scan.geometry.angles[1] == step
+    assert ("reverse" in reading.assumed) == (views == 91)
+
+
 @pytest.mark.parametrize("direction", [0, 1])
 def test_what_the_user_states_wins(tmp_path, direction):
     tescan(tmp_path, 360, direction=direction)

@@ -1,6 +1,5 @@
 """Angles, vectors and shifts from a text file, .npy, .npz or HDF5."""
 
-import csv
 import logging
 import re
 from itertools import takewhile
@@ -10,7 +9,7 @@ import numpy as np
 
 from tomosr.io import limits
 from tomosr.io.paths import split_member
-from tomosr.io.scans.series import find_series, name_words, role
+from tomosr.io.scans.text_columns import without_text_columns
 from tomosr.io.stacks import hdf5
 from tomosr.io.stacks.numpy_files import load_numbers
 from tomosr.io.text import excerpt, read_text, to_number
@@ -18,7 +17,7 @@ from tomosr.support.errors import InputError
 
 log = logging.getLogger(__name__)
 
-_VERTICAL = r"(^|[^a-z])(d?[yv]|rows?|vertical)([^a-z]|$)"
+_SHIFT_TITLES = "d?[xu]|columns?|horizontal", "d?[yv]|rows?|vertical"
 
 
 def read_angles(path: Path) -> np.ndarray:
@@ -52,6 +51,14 @@ def read_shifts(path: Path) -> np.ndarray:
     table, titles = _read_table(path)
     table = table.reshape(-1, 1) if table.ndim < 2 else table
     names = [title.strip(" \"'").lower() for title in titles]
+    across, down = (
+        [i for i, name in enumerate(names) if re.search(f"(^|[^a-z])({words})([^a-z]|$)", name)]
+        for words in _SHIFT_TITLES
+    )
+    if len(across) == len(down) == 1 and across != down:
+        if table.shape[1] != len(names):
+            raise InputError(f"{path} has {len(names)} titles, but {table.shape[1]} columns.")
+        return table[:, across + down]
     numbered = table.ndim == 2 and len(table) > 2 and (np.diff(table[:, 0]) == 1).all()
     if numbered and (table.shape[1] == 3 or (table.shape[1] == 2 and table[0, 0] in (0, 1))):
         table, names = table[:, 1:], names[1:]
@@ -63,7 +70,7 @@ def read_shifts(path: Path) -> np.ndarray:
     table = np.pad(table, ((0, 0), (0, 2 - table.shape[1])))
     if names == ["y1", "y2"]:  # SkyScan's table holds the correction
         return -table
-    return table[:, ::-1] if names and re.search(_VERTICAL, names[0]) else table
+    return table[:, ::-1] if down and not across and len(names) == 1 else table
 
 
 def _read_table(path: Path) -> tuple[np.ndarray, list[str]]:
@@ -91,7 +98,7 @@ def _parse(text: str, path: Path) -> tuple[np.ndarray, list[str]]:
     # Nikon's _ctdata.txt has numbers between its two title rows.
     if len(numbered) > 3 and re.match(r"projection\s+angle", numbered[2][1], re.IGNORECASE):
         numbered = numbered[2:]
-    numbered = _without_text_columns(numbered)
+    numbered = without_text_columns(numbered, path)
     titles = [line for _, line in takewhile(lambda each: _is_title(each[1]), numbered)]
     numbered = numbered[len(titles) :]
     if not numbered:
@@ -109,51 +116,6 @@ def _parse(text: str, path: Path) -> tuple[np.ndarray, list[str]]:
                 f"{len(rows[0])}."
             )
     return np.array(rows, float), re.split("[;,\t]+", titles[-1]) if titles else []
-
-
-def _without_text_columns(numbered: list[tuple[int, str]]) -> list[tuple[int, str]]:
-    """The lines, less the columns that never hold a number, such as file names or times of day."""
-    if len(numbered) < 3:
-        return numbered
-    last = re.sub('"[^"]*"', "", numbered[-1][1])
-    separator = next((each for each in "\t;," if each in last), " ")
-    if separator == "," and re.search(r"[^\s,] +[-+]?[0-9]+,[0-9]+( |$)", last):
-        separator = " "  # the commas are decimal
-    try:
-        rows = [
-            next(csv.reader([line], delimiter=separator, skipinitialspace=True))
-            for _, line in numbered
-        ]
-    except csv.Error:
-        return numbered
-    width = len(rows[-1])
-    numeric = [[to_number(cell.strip(" °:,")) is not None for cell in row] for row in rows]
-    body = [i for i, row in enumerate(numeric) if len(row) == width and any(row)]
-    text = [c for c in range(width) if all(rows[i][c].strip() and not numeric[i][c] for i in body)]
-    if not text or len(body) < max(2, len(rows) - 10):
-        return numbered
-    order = body
-    for column in text:
-        order = _view_lines({i: rows[i][column].strip() for i in order})
-    others = [i for i in range(len(rows)) if len(rows[i]) != width or not any(numeric[i])]
-    if others and others[-1] > body[0]:  # a faulty line, which must be named
-        order, others = list(range(len(rows))), []
-    for i, row in enumerate(rows):
-        kept = [cell for c, cell in enumerate(row) if c not in text or len(row) != width]
-        rows[i] = [(";" if separator == ";" else "\t").join(kept) or numbered[i][1]]
-    return [(numbered[i][0], rows[i][0]) for i in others + order]
-
-
-def _view_lines(cells: dict[int, str]) -> list[int]:
-    """The lines not called flats or darks; in their files' order, if the cells name those."""
-    views = {
-        i: cell for i, cell in cells.items() if role(name_words(cell)) not in ("flats", "darks")
-    }
-    lines = {Path(cell.replace("\\", "/")): i for i, cell in (views or cells).items()}
-    found = find_series(lines)
-    if len(found) == 1 and len(found[0].paths) == len(views or cells):
-        return [lines[path] for path in found[0].paths]
-    return list(views or cells)
 
 
 def _is_title(line: str) -> bool:

@@ -34,7 +34,8 @@ def suggestions(scan: Scan) -> dict[str, str]:
         pass
     else:
         match = best_match(rays)
-        if geometry.beam != "parallel" and best_match(rays.backward()).clearly_beats(match):
+        has_direction = geometry.beam != "parallel" and rays.can_show_direction
+        if has_direction and best_match(rays.backward()).clearly_beats(match):
             return {"reverse": "switch it: opposite views agree better if the scan turns that way"}
         fit = match.fit
         if match.beyond_noise < 0.8:

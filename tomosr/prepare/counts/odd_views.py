@@ -9,6 +9,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from tomosr.geometry import LazyProjections
 from tomosr.prepare.findings import Findings, counted
 from tomosr.prepare.lazy import batches, once, spread
+from tomosr.support.progress import progress
 
 _SMALL_SCAN = 2**21  # pixels; a scan this small is looked at whole
 _STRIDE = 16
@@ -85,7 +86,7 @@ class OddViews:
         first = max(height - _ROWS, 0) // 2
         rows, starts = slice(first, min(first + _ROWS, height)), spread(width, _BINS)
         sums, counts = np.zeros((2, len(views), len(starts)))
-        for batch in batches(len(views), _ROWS * width):
+        for batch in progress(batches(len(views), 1, 64), "Checking the views"):
             block = self._light.read(views[batch], rows)
             known = np.isfinite(block)
             sums[batch] = np.add.reduceat(np.where(known, block, 0).sum(1, dtype=float), starts, 1)

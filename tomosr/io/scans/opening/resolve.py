@@ -64,7 +64,7 @@ def resolve_keys(
         raise InputError(recording.why_lacking[key])
     if recording.absent and "flats" not in keys:
         keys.setdefault("white", "auto")  # the flats are absent with the rest
-    doubtful = set(recording.doubtful)
+    doubtful = set(recording.doubtful) - ({"white"} if "flats" in given else set())
     if "values" not in keys:
         keys["values"] = guess_values(frames, keys)
         if keys["values"] != "counts":
