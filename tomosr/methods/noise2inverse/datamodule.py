@@ -13,8 +13,16 @@ from tomosr.simulate.phantoms.noisy_foam import NoisyFoam
 from tomosr.support.cache import cached
 from tomosr.support.errors import InputError, check_whole
 from tomosr.training.datamodule import BaseDataModule, Sample, ScanSource, as_list, open_scan
-from tomosr.training.holdout import Part, Split, VolumeTest, read_levels, split, working_levels
-from tomosr.training.pairs.datamodule import MIN_VIEWS, simulated_pair
+from tomosr.training.holdout import (
+    Part,
+    Split,
+    VolumeTest,
+    read_levels,
+    runs,
+    split,
+    working_levels,
+)
+from tomosr.training.pairs.datamodule import MIN_VIEWS, TUNING_SLICES, simulated_pair
 from tomosr.training.scan_profile import ScanProfile
 from tomosr.training.slices.samples import SliceSamples
 from tomosr.training.slices.slab_pairs import SlabInfo, SlabPair, check_slab
@@ -42,6 +50,10 @@ class Noise2InverseInfo(SlabInfo):
 @dataclass(frozen=True)
 class NoisyTest(VolumeTest):
     against_truth: bool  # or else against the first subset's volume
+    inputs: Volume | None  # the volume of the other subsets, if all its slices are at hand
+    # The same test for the classical methods, with just the views they may use, and their tuning.
+    classical: VolumeTest
+    validation: VolumeTest
 
 
 class Noise2InverseDataModule(BaseDataModule):
@@ -88,18 +100,42 @@ class Noise2InverseDataModule(BaseDataModule):
         return self.samples.val_samples()
 
     def test_case(self) -> NoisyTest:
-        example, rows = self.examples[-1], self.parts.test[0].rows
-        slices, truth = self.parts.test_slices(example.subsets.shape[1:]), example.truth
-        levels = example.levels[slices]
-        reference = read_levels(truth, levels) if truth else np.asarray(example.subsets[0, slices])
+        example = self.examples[-1]
+        case = self._case(self.parts.test[0], self.parts.test_slices(example.subsets.shape[1:]))
+        truth, grid, inputs = example.truth, example.grid, None
+        if len(example.levels) == grid.shape[0]:
+            inputs = Volume.from_array(all_but(example.subsets, 0), grid)
         scored_on = f"a part of {example.scan.name} that training never saw, against " + (
             "the truth"
             if truth
             else "views left out of the input. Their own noise is in every score, so the true "
             "gain is larger"
         )
-        place = example.scan, example.grid, levels, rows
-        return NoisyTest(*place, reference[:, rows], self.recon, scored_on, bool(truth))
+        shared: dict[str, Any] = vars(case) | {"scan": example.scan, "scored_on": scored_on}
+        tuning = self._tuning_case()
+        return NoisyTest(
+            **shared, against_truth=bool(truth), inputs=inputs, classical=case, validation=tuning
+        )
+
+    def _case(self, part: Part, slices: np.ndarray) -> VolumeTest:
+        """Against the truth from all views, or against the first subset's volume from the rest."""
+        example = self.examples[part.index]
+        scan, levels = example.scan, example.levels[slices]
+        if example.truth:
+            reference = read_levels(example.truth, levels)
+        else:
+            reference = np.asarray(example.subsets[0, slices])
+            scan = scan.select(np.sort(np.concatenate(_dealt(scan, self.splits)[1:])))
+        place = example.grid, levels, part.rows
+        return VolumeTest(scan, *place, reference[:, part.rows], self.recon, "")
+
+    def _tuning_case(self) -> VolumeTest:
+        """A few neighbouring slices of the validation data."""
+        part = self.parts.validation[0]
+        levels = self.examples[part.index].levels
+        run = max(runs(levels[part.slices]), key=len)
+        middle = run[max(len(run) - TUNING_SLICES, 0) // 2 :][:TUNING_SLICES]
+        return self._case(part, np.searchsorted(levels, middle))
 
     def predict_inputs(self) -> list[Scan]:
         return [open_scan(source) for source in self.scans] or [self.examples[0].scan]
@@ -146,8 +182,12 @@ def view_subsets(scan: Scan, count: int) -> list[Scan]:
             f"{scan.name} has {geometry.n_views} views, too few for data.splits={count}, which "
             f"needs {MIN_VIEWS * count}. Train with fewer splits, or give a denser scan."
         )
-    order = np.argsort(geometry.angles, kind="stable")
-    return [scan.select(np.sort(order[first::count])) for first in range(count)]
+    return [scan.select(views) for views in _dealt(scan, count)]
+
+
+def _dealt(scan: Scan, count: int) -> list[np.ndarray]:
+    order = np.argsort(scan.geometry.angles, kind="stable")
+    return [np.sort(order[first::count]) for first in range(count)]
 
 
 def all_but(subsets: np.ndarray, left_out: int) -> np.ndarray:

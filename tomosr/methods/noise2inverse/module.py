@@ -1,8 +1,9 @@
 """`experiment=noise2inverse`: denoising that is learned from the noisy scan itself."""
 
-from functools import lru_cache
+from functools import lru_cache, partial
 
 import numpy as np
+import torch
 
 from tomosr.geometry import Grid, Scan, Volume
 from tomosr.methods.noise2inverse.datamodule import (
@@ -14,12 +15,13 @@ from tomosr.methods.noise2inverse.datamodule import (
     view_subsets,
 )
 from tomosr.metrics.image import mse
-from tomosr.operators.filters import FILTERS
+from tomosr.operators.filters import FILTERS, filter_taps
 from tomosr.recon.base import Reconstruction
 from tomosr.recon.fdk import fdk_like
 from tomosr.support.memory import budget
+from tomosr.training.classical import best_classical
 from tomosr.training.comparison import Comparison
-from tomosr.training.holdout import read_levels
+from tomosr.training.holdout import runs
 from tomosr.training.scan_profile import warn, warn_if_other_voxels
 from tomosr.training.slices.module import SlabModule
 
@@ -71,19 +73,17 @@ class Noise2InverseModule(SlabModule):
         if case.against_truth:
             learned = self.predict_volume(scan, grid, recon)
         else:
-            learned = self.slicewise(self._inputs(scan, grid, recon)[0], recon.memory)
-        inputs = [scan] if case.against_truth else view_subsets(scan, self.info.splits)[1:]
-        # Only the rows that are scored, as there are six filters to try.
-        band = grid.box((0, case.rows.start, 0), (grid.shape[0], case.rows.stop, grid.shape[2]))
-        filtered = {
-            name: np.mean(
-                [read_levels(fdk_like(recon, name)(each, band), case.levels) for each in inputs], 0
-            )
-            for name in FILTERS
-        }
-        best = min(filtered, key=lambda name: mse(filtered[name], case.reference))
-        baselines = {f"{best}_fdk": filtered[best]}
-        return Comparison(case.reference, case.part(learned), baselines, case.scored_on)
+            inputs = case.inputs or self._inputs(scan, grid, recon)[0]
+            learned = self.slicewise(inputs, recon.memory)
+        scans = [scan] if case.against_truth else view_subsets(scan, self.info.splits)[1:]
+        filtered = np.mean([_by_each_filter(each, case) for each in scans], 0)
+        best = int(np.argmin([mse(each, case.reference) for each in filtered]))
+        baselines = {f"{FILTERS[best]}_fdk": filtered[best]}
+        error = partial(mse, reference=case.validation.reference)
+        baselines.setdefault(*best_classical(case.validation, case.classical, error))
+        name = min(baselines, key=lambda name: mse(baselines[name], case.reference))
+        scored = case.reference, case.part(learned), baselines, case.scored_on
+        return Comparison(*scored, classical=name)
 
     def _inputs(self, scan: Scan, grid: Grid, recon: Reconstruction) -> list[Volume]:
         """For each subset of the views, the volume of all the others."""
@@ -97,3 +97,18 @@ class Noise2InverseModule(SlabModule):
             return Volume(grid, lambda a, b: all_but(read_all(a, b), left_out), subsets[0].slab)
 
         return [without(index) for index in range(len(subsets))]
+
+
+def _by_each_filter(scan: Scan, case: NoisyTest) -> np.ndarray:
+    """(filter, ...): FDK of just the part that is scored, with all the filters in one pass."""
+    grid, rows = case.grid, case.rows
+    band = grid.box((0, rows.start, 0), (grid.shape[0], rows.stop, grid.shape[2]))
+    bank = torch.stack([filter_taps(name, 4 * scan.geometry.n_columns) for name in FILTERS])
+    fdk = fdk_like(case.recon).operator(scan, band, bank)
+    depth = fdk.slab_depth()
+    slabs = [
+        fdk.slab(scan.projections, start, min(start + depth, run[-1] + 1))
+        for run in runs(case.levels)
+        for start in range(run[0], run[-1] + 1, depth)
+    ]
+    return torch.cat(slabs, 1).numpy()
