@@ -1,4 +1,4 @@
-"""ROI super-resolution on the rock, as a lab would run it: `python -m benchmarks.roi_lab [ROW ...]`.
+"""ROI super-resolution on the rock, as a lab runs it: `python -m benchmarks.roi_lab [ROW ...]`.
 
 `1024` and `2048` go from two TIFF folders of that width to a sharpened volume, by stage. They keep
 their folders under benchmarks/results, 1 and 4 GB, which take 5 and 15 minutes to simulate. If
@@ -43,8 +43,8 @@ import logging, resource, sys, time, tomosr
 logging.basicConfig(format="%(message)s", stream=sys.stdout)
 logging.getLogger("tomosr.support.progress").setLevel(logging.DEBUG)
 tomosr.run(sys.argv[1:])
-peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (1e9 if sys.platform == "darwin" else 1e6)
-print(time.process_time(), peak)
+peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+print(time.process_time(), peak / (1e9 if sys.platform == "darwin" else 1e6))
 """
 STAGES = {"finding the zoom": "Reading|Matching|Searching", "blocks": r".*, block \d+ of"}
 

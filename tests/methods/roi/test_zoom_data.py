@@ -10,7 +10,8 @@ from scipy import ndimage
 from tomosr import Grid, Scan, Volume
 from tomosr.data import SlabDataModule
 from tomosr.methods.roi.zoom import blocks, target
-from tomosr.methods.roi.zoom.rings import stripes
+from tomosr.methods.roi.zoom.rings import stripes, without_rings
+from tomosr.recon.fdk import FDKReconstruction
 from tomosr.recon.registration.warp import displacement, warped
 from tomosr.recon.resample import repeated
 from tomosr.simulate.phantoms.rock import Rock
@@ -87,6 +88,15 @@ def test_stripes_are_found_but_a_wall_around_the_axis_is_kept():
     across = np.arange(96) - clean.geometry.center
     wall = 0.02 * np.subtract(*(np.sqrt(np.maximum(r**2 - across**2, 0)) for r in (30, 27)))
     assert np.abs(stripes(Scan(clean.geometry, clean.projections + wall))).max() < 0.03 * wall.max()
+
+
+def test_a_volumes_rings_are_found_and_a_clean_volume_is_left_alone():
+    rock = Rock(size=160, rows=12, photons=None, drift=0.01, rays=1)
+    scans = rock.scan("zoom"), replace(rock, drift=0).scan("zoom")
+    grid = scans[0].geometry.default_grid().box((2, 26, 26), (10, 134, 134))
+    ringed, clean = (FDKReconstruction()(each, grid).load() for each in scans)
+    assert np.var(without_rings(ringed, grid, (0, 0)) - clean) < 0.5 * np.var(ringed - clean)
+    np.testing.assert_array_equal(without_rings(clean, grid, (0, 0)), clean)
 
 
 def test_a_large_zoom_gives_blocks_in_proportion_to_training(monkeypatch):

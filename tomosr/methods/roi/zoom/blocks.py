@@ -7,6 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from tomosr.methods.roi.zoom.placed import PlacedZoom
+from tomosr.support.memory import budget
 
 MAX_WHOLE = 32e6  # fine voxels in a zoom that is prepared whole
 BLOCK_VOXELS, BLOCK_DEPTH = 8e6, 20  # fine voxels; and coarse slices, as rows cost more than voxels
@@ -22,7 +23,7 @@ def choose_blocks(placed: PlacedZoom, factors: Sequence[int], voxels: float) -> 
     """
     start, stop = placed.region
     sizes, cell = stop - start, math.prod(factors)
-    if sizes.prod() * cell <= MAX_WHOLE:
+    if sizes.prod() * cell <= min(MAX_WHOLE, budget(placed.overview.recon.memory) / 16):
         return [np.array([start, stop])]
     depth = min(BLOCK_DEPTH, sizes[0])
     side = max(math.isqrt(int(min(BLOCK_VOXELS, sizes.prod() * cell / 16) / cell / depth)), 24)

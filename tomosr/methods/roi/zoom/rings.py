@@ -1,11 +1,14 @@
-"""Taking a zoom's rings out of its projections, so that the network does not learn to draw them."""
+"""Taking a zoom's rings out, so that the network does not learn to draw them."""
+
+from collections.abc import Sequence
 
 import numpy as np
 from scipy import fft, ndimage
 
-from tomosr.geometry import Scan
+from tomosr.geometry import Grid, Scan
 
 GROUPS = 8  # parts of the turn
+ARC = 32  # voxels along a ring, over which the sample's own detail changes
 WIDEST = 6  # columns, as a Gaussian's sigma; slower changes are shading
 MIN_SHARE = 0.3  # of a frequency's power that must stay put, to count as stripes
 
@@ -37,3 +40,35 @@ def stripes(scan: Scan) -> np.ndarray:
     powers = [ndimage.gaussian_filter1d(each, width) for each in (changing, (spectrum**2).mean(0))]
     share = 1 - powers[0] / np.maximum(powers[1], 1e-30)
     return fft.idct(spectrum * np.where(share > MIN_SHARE, share, 0)).astype(np.float32)
+
+
+def without_rings(values: np.ndarray, grid: Grid, axis: Sequence[float]) -> np.ndarray:
+    """Likewise for part of a volume, with arcs about the (y, x) `axis` in place of the views."""
+    y, x = ((grid.coordinates(i) - axis[i - 1]) / grid.voxel_size[2] for i in (1, 2))
+    radius, angle = np.hypot(y[:, None], x), np.arctan2(y[:, None], x) + np.pi
+    ring = np.round(2 * radius).astype(int)  # half a voxel wide
+    arcs = (angle * np.maximum(ring / 2, ARC * GROUPS / (2 * np.pi)) // ARC).astype(int) % GROUPS
+    cells, size = (ring * GROUPS + arcs).ravel(), (ring.max() + 1) * GROUPS
+    counts = np.bincount(cells, minlength=size).reshape(-1, GROUPS)
+    present = (counts > 0) & (np.count_nonzero(counts, axis=1) >= 4)[:, None]
+    n_arcs, sums = np.maximum(present.sum(1), 2), []
+    if not present.any():
+        return values
+    for image in values:
+        detail = image - ndimage.gaussian_filter(image, WIDEST / 2, mode="nearest")
+        sums.append(np.bincount(cells, detail.ravel(), size).reshape(-1, GROUPS))
+    # Rings and the sample's own part of a mean both weaken as the root of the radius.
+    scale = np.sqrt(np.arange(len(counts)) + 2)
+    means = np.array(sums) / np.maximum(counts, 1) * present * scale[:, None]
+    steady = means.sum(2) / n_arcs
+    changing = (np.square(means - steady[..., None]) * present).sum(2).mean(0) / (
+        n_arcs * (n_arcs - 1)
+    )
+    usual = 1.48 * np.median(np.abs(steady[:, present.any(1)]))
+    steady = np.clip(steady, -3 * usual, 3 * usual)
+    powers = [ndimage.gaussian_filter1d(each, 2 * ARC) for each in (changing, (steady**2).mean(0))]
+    share = 1 - powers[0] / np.maximum(powers[1], 1e-30)
+    return (
+        values
+        - (steady * np.where(share > MIN_SHARE, share, 0) / scale).astype(np.float32)[:, ring]
+    )

@@ -12,7 +12,7 @@ from scipy import ndimage
 from tomosr.geometry import Geometry, Grid, LazyProjections, Scan, Volume
 from tomosr.methods.roi.overview import Overview
 from tomosr.methods.roi.zoom.region import Cylinder, field_of_view
-from tomosr.methods.roi.zoom.rings import stripes
+from tomosr.methods.roi.zoom.rings import stripes, without_rings
 from tomosr.operators.fdk import FDK
 from tomosr.operators.fourier.fbp import with_engine
 from tomosr.operators.projector import Projector
@@ -94,7 +94,8 @@ def volume_target(zoom: Volume, placement: Placement, grid: Grid) -> np.ndarray:
     part = cropped(
         zoom, *(np.clip(start - more, 0, last - 1).tolist(), np.clip(stop + more, 1, last).tolist())
     )
-    values, own = part.load() * np.float32(placement.gain), part.grid
+    own = part.grid
+    values = without_rings(part.load(), own, zoom.grid.center[1:]) * np.float32(placement.gain)
     if not is_turned:
         return resample(values, own, stated)
     if voxel[2] > 1.5 * own.voxel_size[2]:  # merge voxels first, as splines would only sample them
