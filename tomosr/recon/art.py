@@ -32,6 +32,9 @@ class ART(IterativeReconstruction):
     def prepared(self, scan: Scan, grid: Grid) -> Scan:
         return softened(scan, grid) if self.soften else scan
 
+    def n_subsets(self, scan: Scan) -> int:
+        return scan.geometry.n_views
+
     def solve(self, system: System, volume: Tensor) -> Tensor:
         engine, ray_weights = system.engine, system.inverse_ray_lengths()
         sums = engine.zeros(2)

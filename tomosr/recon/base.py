@@ -48,7 +48,8 @@ class Reconstruction:
 
     def settings(self) -> dict[str, Any]:
         """What `build_reconstruction` needs to make this again on another machine."""
-        own = (each.name for each in fields(self) if each.name not in ("backend", "memory"))
+        how = "backend", "memory", "engine"  # these say how to compute, and not what
+        own = (each.name for each in fields(self) if each.name not in how)
         return {"name": self.name} | {key: getattr(self, key) for key in own}
 
 

@@ -13,13 +13,16 @@ from tomosr.geometry import Grid, Scan, Volume
 from tomosr.io.volumes.read import read_volume
 from tomosr.operators.cpu.lanes import LANES
 from tomosr.operators.cpu.pencils import round_up
+from tomosr.operators.fourier.lines import ENGINES
+from tomosr.operators.fourier.projector import fourier_projector
 from tomosr.operators.projector import Projector
 from tomosr.recon.base import Reconstruction
 from tomosr.recon.extent import cylinder_value, margins, radius_beyond_detector, rows_seeing
 from tomosr.recon.slabs import Shape, Slab, Slabs, stitched
 from tomosr.recon.system import System
 from tomosr.support.cache import digest
-from tomosr.support.errors import InputError, check_whole
+from tomosr.support.errors import InputError, check_choice, check_whole
+from tomosr.support.memory import budget
 
 log = logging.getLogger(__name__)
 
@@ -44,6 +47,8 @@ class Problem:
     start: Volume | None
     mask: Volume | None
     backend: str
+    engine: str
+    n_subsets: int
 
     @property
     def wanted(self) -> range:
@@ -65,7 +70,9 @@ class Problem:
         if self.mask is not None:  # with a mask the grid has not grown
             support = _values("mask", self.mask, first, slab.solved.stop) != 0
         projector = Projector(scan.geometry, grid, self.backend, self.slabs.memory)
-        system = System(projector, scan.loaded().projections, support)
+        choice = self.engine, self.backend, budget(self.slabs.memory), self.n_subsets
+        fourier = fourier_projector(scan.geometry, grid, *choice)
+        system = System(projector, scan.loaded().projections, support, fourier)
 
         guess = np.zeros(grid.shape, np.float32)
         y, x = (grid.coordinates(axis) - scan.geometry.position[axis] for axis in (1, 2))
@@ -85,6 +92,7 @@ class IterativeReconstruction(Reconstruction):
     start: GivenVolume = None
     mask: GivenVolume = None
     extend: bool = True
+    engine: str = "auto"
 
     copies: ClassVar[tuple[int, int]]  # of the volume and of the projections, held at once
     overlap: ClassVar[float] = 1.0  # of its slabs, over the usual
@@ -92,6 +100,7 @@ class IterativeReconstruction(Reconstruction):
     def __post_init__(self) -> None:
         super().__post_init__()
         check_whole("recon.iterations", self.iterations)
+        check_choice("recon.engine", self.engine, ENGINES)
         for each in fields(self):
             value = getattr(self, each.name)
             if each.type is bool and not isinstance(value, bool):
@@ -100,6 +109,10 @@ class IterativeReconstruction(Reconstruction):
     def solve(self, system: System, volume: Tensor) -> Tensor:
         """The packed `volume` improved, in place or not."""
         raise NotImplementedError
+
+    def n_subsets(self, scan: Scan) -> int:
+        """Of the views, that `solve` projects one at a time. The quicker engine depends on it."""
+        return 1
 
     def prepared(self, scan: Scan, grid: Grid) -> Scan:
         """The views as `solve` wants them."""
@@ -135,6 +148,8 @@ class IterativeReconstruction(Reconstruction):
             start,
             mask,
             self.backend,
+            self.engine,
+            self.n_subsets(scan),
         )
         slabs = problem.slabs.covering(
             problem.wanted, what, UNEXTENDED if problem.has_grown else SMALLER
@@ -152,7 +167,7 @@ class IterativeReconstruction(Reconstruction):
         for key in ("start", "mask"):
             if isinstance(settings[key], str | Path):
                 settings[key] = read_volume(settings[key], default_voxel=1.0)
-        return digest(settings, self.backend)
+        return digest(settings, self.backend, self.engine)
 
     def solution(self, problem: Problem, slab: Slab) -> np.ndarray:
         """All the voxels that a slab solves for."""

@@ -23,7 +23,7 @@ class SIRT(IterativeReconstruction):
     def solve(self, system: System, volume: Tensor) -> Tensor:
         ray_weights = system.inverse_ray_lengths()
         coverage = system.transpose(torch.ones(()).to(ray_weights).expand_as(ray_weights))
-        voxel_weights = coverage.masked_fill_(coverage < 1e-6 * coverage.max(), math.inf)
+        voxel_weights = coverage.masked_fill_(coverage < system.faintest * coverage.max(), math.inf)
         voxel_weights = voxel_weights.reciprocal_().nan_to_num_(posinf=0)
         steps = progress([system.batches] * self.iterations, "SIRT")
         bound = torch.relu_ if self.nonnegative else None

@@ -7,19 +7,29 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from tomosr.operators.backend import back_project, project_into
+from tomosr.operators.backend import Backend, back_project, project_into
 from tomosr.operators.projector import Projector
 
 
 class System:
     """A x = b, with volumes kept in the back end's own order. `support` is 1 where x is free."""
 
-    def __init__(self, projector: Projector, projections: Any, support: np.ndarray) -> None:
+    def __init__(
+        self,
+        projector: Projector,
+        projections: Any,
+        support: np.ndarray,
+        fourier: Backend | None = None,
+    ) -> None:
         self.geometry, self.grid = projector.geometry, projector.grid
         self.engine, self.batches = projector.engine(), projector.view_batches()
+        if fourier is not None:  # which wants all the views at once
+            self.engine, self.batches = fourier, [slice(0, self.geometry.n_views)]
         self.measured = self._tensor(projections)
         self.support = self.pack(support)
-        self._negligible = 1e-2 * min(projector.grid.voxel_size[1:])
+        # The Fourier engine rings a little, so rays that just miss the support seem to cross it.
+        self._negligible = (1e-2 if fourier is None else 3) * min(projector.grid.voxel_size[1:])
+        self.faintest = 1e-6 if fourier is None else 2e-2  # coverage that counts, of the largest
 
     def pack(self, volume: np.ndarray) -> Tensor:
         return self.engine.pack(self._tensor(volume))

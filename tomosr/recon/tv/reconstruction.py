@@ -38,6 +38,9 @@ class TV(IterativeReconstruction):
         weight = float(f"{held_out_weight(problem, self.iterations, self.nonnegative):.3g}")
         return replace(self, weight=weight), {"weight": weight}
 
+    def n_subsets(self, scan: Scan) -> int:
+        return len(subsets_of(scan.geometry.angles)[1])
+
     def prepared(self, scan: Scan, grid: Grid) -> Scan:
         return scan.select(subsets_of(scan.geometry.angles)[0])
 
