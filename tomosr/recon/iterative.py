@@ -56,8 +56,9 @@ class Problem:
 
     @property
     def has_grown(self) -> bool:
-        """Whether most of the work lies outside the output grid."""
-        return self.slabs.grid.n_voxels > 2 * math.prod(s.stop - s.start for s in self.inner)
+        """Whether most of each slice lies outside the output grid."""
+        area = math.prod(each.stop - each.start for each in self.inner[1:])
+        return math.prod(self.slabs.grid.shape[1:]) > 2 * area
 
     def crop(self, slab: Slab, solution: np.ndarray) -> np.ndarray:
         """The part of a slab's solution that belongs to the output."""
@@ -154,7 +155,7 @@ class IterativeReconstruction(Reconstruction):
         slabs = problem.slabs.covering(
             problem.wanted, what, UNEXTENDED if problem.has_grown else SMALLER
         )
-        if start is not None:
+        if start is not None and start is not self.start:  # a computed one would be made twice
             _has_values("start", start)
         if mask is not None and not _has_values("mask", mask):
             raise InputError("recon.mask is 0 everywhere. Mark the voxels that may hold sample.")

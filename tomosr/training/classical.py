@@ -65,7 +65,9 @@ def blurred(values: np.ndarray, sigma: float) -> np.ndarray:
 
 def on_levels(make: Callable[[Grid], np.ndarray], grid: Grid, levels: np.ndarray) -> np.ndarray:
     """Some slices of a costly volume. `make` gets a slab around each run of them."""
-    slabs = [make(_padded(grid, run))[run - max(run[0] - PAD, 0)] for run in runs(levels, 4 * PAD)]
+    slabs = [
+        make(_padded(grid, run))[run - max(run[0] - PAD, 0)] for run in runs(levels, THIN_SLAB_COST)
+    ]
     return np.concatenate(slabs)
 
 

@@ -19,7 +19,7 @@ from tomosr.support.progress import progress
 @dataclass(frozen=True, kw_only=True)
 class TV(IterativeReconstruction):
     name = "tv"
-    copies = (11, 2)
+    copies = (12, 2)
     iterations: int = 200
     weight: str | float = "auto"
     nonnegative: bool = True
