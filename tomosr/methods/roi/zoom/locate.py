@@ -158,5 +158,6 @@ def _refusal(name: str, fits: list[Fit]) -> InputError:
     )
     return InputError(
         f"{name} does not match the overview anywhere{best}. Check that it shows this sample, and "
-        "its center, angles and pixel size; or set data.register=false to use it as it is."
+        "its center, angles and pixel size. A mirror image needs the key flip. Or set "
+        "data.register=false to use it as it is."
     )
