@@ -1,21 +1,19 @@
 """`experiment=roi`: training data from an overview and its zooms."""
 
 import logging
-import math
 from collections.abc import Sequence
 from dataclasses import asdict, replace
-from functools import cache, cached_property
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from tomosr.geometry import Scan, Volume
-from tomosr.io.volumes.read import read_with_stage
 from tomosr.methods.roi import sharpen
 from tomosr.methods.roi.block_samples import ZoomBlocks
 from tomosr.methods.roi.info import ROIInfo
 from tomosr.methods.roi.overview import Overview, Source
 from tomosr.methods.roi.slab_samples import ZoomSlabs, at_cell_centers
+from tomosr.methods.roi.sources import Sources
 from tomosr.methods.roi.trust.baselines import tuned_baselines
 from tomosr.methods.roi.trust.codebook import REACH, Codebook
 from tomosr.methods.roi.trust.scores import ZoomTest
@@ -24,11 +22,11 @@ from tomosr.methods.roi.zoom.blocks import MAX_TESTED, MAX_VALIDATED, choose_blo
 from tomosr.methods.roi.zoom.pair import Box, ZoomPair, ends, middle_of
 from tomosr.methods.roi.zoom.picture import Found, figure_of
 from tomosr.methods.roi.zoom.placed import PlacedZoom, zoom_factors
-from tomosr.simulate.base import Phantom, Simulation
+from tomosr.simulate.base import Phantom
 from tomosr.simulate.phantoms.foam import Foam
 from tomosr.simulate.phantoms.rock import Rock
 from tomosr.support.errors import InputError, check_choice, check_whole
-from tomosr.support.memory import Memory, budget
+from tomosr.support.memory import budget
 from tomosr.support.progress import stage
 from tomosr.training.datamodule import STEPS_A_SECOND, BaseDataModule, Sample, as_list, open_source
 from tomosr.training.slices.slab_pairs import check_slab, grey_scaling
@@ -109,12 +107,13 @@ class SlabDataModule(BaseDataModule):
             return self._prepare()
 
     def _prepare(self) -> ROIInfo:
-        overview, zooms, rises, simulation = self._sources()
+        sources = self._sources()
+        overview, zooms = Overview(sources.overview, self.recon), sources.zooms
         factors = zoom_factors(overview.grid, zooms, self.factor)
         # Every zoom is found, or refused, before any is reconstructed.
         placed = [
             PlacedZoom.find(overview, zoom, self.register, rise)
-            for zoom, rise in zip(zooms, rises, strict=True)
+            for zoom, rise in zip(zooms, sources.rises, strict=True)
         ]
         steps = min(self.planned_steps or STEPS_A_SECOND * 180, MAX_PLANNED_STEPS)
         voxels = steps * VOXELS_A_STEP if isinstance(self.voxels, str) else self.voxels
@@ -129,15 +128,15 @@ class SlabDataModule(BaseDataModule):
             _log_registration(zoom.name, report)
         self.found = [Found.of(each, own[-1]) for each, own in zip(placed, pairs, strict=True)]
         self.tested: tuple[ZoomPair, Box, np.ndarray | None]
-        if simulation:
-            other = PlacedZoom.find(overview, simulation.scans["test_zoom"], False)
+        if sources.test_zoom:
+            other = PlacedZoom.find(overview, sources.test_zoom, False)
             pair = ZoomPair.prepare(
                 other, choose_blocks(other, factors, 0)[0], factors, False, False
             )
             box = _limited(pair.inner(pair.whole), MAX_TESTED)
             assert isinstance(self.phantom, Foam)
             self.tested = pair, box, self.phantom.truth(pair.fine_grid(box)).load()
-        self._split(pairs, [zoom.name for zoom in zooms], hold_out_test=not simulation)
+        self._split(pairs, [zoom.name for zoom in zooms], hold_out_test=not sources.test_zoom)
         with stage("Looking over the overview"):
             grey_range = survey(overview).grey_range
         return ROIInfo(
@@ -173,7 +172,7 @@ class SlabDataModule(BaseDataModule):
     def predict_inputs(self) -> list[Source]:
         if self.overview is not None:
             return [open_source(self.overview)]
-        return [self._sources()[0].source]
+        return [self._sources().overview]
 
     def pictures(self) -> dict[str, Any]:
         return {"zoom.png": figure_of(self.found)}
@@ -200,19 +199,10 @@ class SlabDataModule(BaseDataModule):
         if self.voxels != "auto":
             check_whole("data.voxels", self.voxels)
 
-    def _sources(self) -> tuple[Overview, list[Source], list[float | None], Simulation | None]:
-        """With how far the stage rose for each zoom, and the simulation that has a test zoom."""
-        simulation, given = None, [self.overview, *self.zooms]
-        if isinstance(self.phantom, Rock) and self.overview is None:
-            given = [self.phantom.scan(name) for name in ("overview", "zoom")]
-        elif self.phantom and self.overview is None:
-            simulation = self.phantom.simulate()
-            given = [simulation.scans[name] for name in ("overview", "zoom")]
-        (whole, level), *zooms = (
-            _opened(each, self.recon.memory, index > 0) for index, each in enumerate(given)
-        )
-        rises = [None if None in (level, own) else own - level for _, own in zooms]
-        return Overview(whole, self.recon), [zoom for zoom, _ in zooms], rises, simulation
+    def _sources(self) -> Sources:
+        if self.overview is None and self.phantom:
+            return Sources.simulated(self.phantom)
+        return Sources.opened(self.overview, self.zooms, self.recon.memory)
 
     def _pairs_of(
         self, placed: PlacedZoom, factors: Sequence[int], voxels: float
@@ -281,29 +271,6 @@ class SlabDataModule(BaseDataModule):
         if self._method == "subpixel":
             return ZoomBlocks(*self._training_part(), self._model or self.info, self._reach)
         return ZoomSlabs(*self._training_part(), self._method, self.info.slab)
-
-
-def _opened(source: Any, memory: Memory, is_zoom: bool) -> tuple[Source, Any]:
-    """With the stage's height, if a header gives it. A small scan is read only once."""
-    height = None
-    if not isinstance(source, Scan | Volume):
-        source, place = read_with_stage(source, keep_nan=is_zoom)
-        height = place and place[0]
-    if isinstance(source, Scan) and 4 * math.prod(source.geometry.shape) < min(
-        budget(memory) / 16, 3e8
-    ):
-        source = _read_once(source)
-    return source, height
-
-
-def _read_once(scan: Scan) -> Scan:
-    """The same scan to the cache, so that a run that finds its results there reads nothing."""
-    if isinstance(scan.projections, np.ndarray):
-        return scan
-    loaded = cache(lambda: scan.projections[:])
-    return replace(
-        scan, projections=replace(scan.projections, read=lambda views, rows: loaded()[views, rows])
-    )
 
 
 def _limited(box: Box, most: tuple[int, int, int]) -> Box:
