@@ -1,4 +1,4 @@
-"""Checking each learned method on a GPU: a few steps of training, then a prediction."""
+"""Checking each learned method on a GPU: a step of training, then a prediction."""
 
 import logging
 import os
@@ -12,7 +12,7 @@ import hydra
 import numpy as np
 import torch
 from torch import Tensor
-from torch.optim.optimizer import register_optimizer_step_post_hook
+from torch.optim.optimizer import register_optimizer_step_post_hook, register_optimizer_step_pre_hook
 
 from tomosr.cli.checks.report import Report, timed
 from tomosr.cli.config import resolved
@@ -22,7 +22,6 @@ from tomosr.operators.devices import CPU
 from tomosr.support.ranks import SINGLE_PROCESS
 from tomosr.training.checkpoint import load
 
-STEPS = 2  # a last layer that starts at zero hides the others from the first
 # Each experiment's own network, on a phantom that takes a moment.
 SMALL = {
     "roi": "phantom.size=32 phantom.zoom=2 phantom.views=32",
@@ -64,10 +63,13 @@ def _check_method(report: Report, method: str, gpu: torch.device, folder: Path) 
 
 
 def _train(method: str, device: torch.device, folder: Path, sources: list[Any]) -> Tensor:
-    """Returns the gradients of all steps, and adds the scans to predict on to `sources`."""
+    """Returns the step's gradients, and adds the scans to predict on to `sources`.
+
+    Later steps cannot be compared, as optimisers magnify the rounding of tiny gradients.
+    """
     keys = [f"experiment={method}", *SMALL[method].split(), f"output={folder}"]
     keys += ["backend=cpu", "model.precision=float32"]  # so that only the device differs
-    keys += [f"trainer.max_steps={STEPS}", "trainer.max_time=null"]
+    keys += ["trainer.max_steps=1", "trainer.max_time=null"]
     keys += [f"trainer.accelerator={device.type}", f"trainer.devices=[{device.index or 0}]"]
     keys += ["trainer.enable_progress_bar=false"]
     config = resolved(hydra.compose("train", [to_override(key, False) for key in keys]))
@@ -77,14 +79,27 @@ def _train(method: str, device: torch.device, folder: Path, sources: list[Any]) 
     steps: list[Tensor] = []
 
     def record(optimizer: torch.optim.Optimizer, *_: Any) -> None:
-        weights = [each for group in optimizer.param_groups for each in group["params"]]
+        weights = _weights(optimizer)
         # Levenberg-Marquardt leaves no gradients, but its weights show as much.
         gradients = [each.grad for each in weights if each.grad is not None] or weights
         steps.extend(each.detach().flatten().to(CPU, copy=True) for each in gradients)
 
-    with register_optimizer_step_post_hook(record):
+    with register_optimizer_step_pre_hook(_fill_zeros), register_optimizer_step_post_hook(record):
         fit_and_test(model, data, config, SINGLE_PROCESS)
     return torch.cat(steps)
+
+
+@torch.no_grad()
+def _fill_zeros(optimizer: torch.optim.Optimizer, *_: Any) -> None:
+    """A last layer that starts at zero would pass no gradient to the others."""
+    generator = torch.Generator().manual_seed(0)
+    for each in _weights(optimizer):
+        if not each.any():
+            each.copy_(0.1 * torch.randn(each.shape, generator=generator))
+
+
+def _weights(optimizer: torch.optim.Optimizer) -> list[Tensor]:
+    return [each for group in optimizer.param_groups for each in group["params"]]
 
 
 def _predict(folder: Path, source: Any, device: torch.device) -> np.ndarray:
