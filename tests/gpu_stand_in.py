@@ -106,6 +106,8 @@ class Mode(TorchDispatchMode):
     """Also sees the operations that make a tensor from nothing."""
 
     def __torch_dispatch__(self, operation, types, args=(), kwargs=None):
+        if not types and not kwargs and operation.overloadpacket is not aten.to:
+            return operation(*args)  # plainly the host's, and most are
         return StandInGpus.active.run(operation, args, kwargs or {})
 
 
