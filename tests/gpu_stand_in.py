@@ -270,7 +270,11 @@ class StandInGpus:
 
 def _check_one_device(operation, args, tensors):
     """As CUDA does: only copies, single numbers and indices may come from the host."""
-    if operation.overloadpacket in (aten.copy_, aten._to_copy, aten._has_compatible_shallow_copy_type):
+    if operation.overloadpacket in (
+        aten.copy_,
+        aten._to_copy,
+        aten._has_compatible_shallow_copy_type,
+    ):
         return
     if operation.overloadpacket in TAKE_HOST_INDICES and isinstance(args[0], GpuTensor):
         tensors = [each for each in tensors if not any(each is index for index in args[1])]

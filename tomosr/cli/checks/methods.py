@@ -12,7 +12,10 @@ import hydra
 import numpy as np
 import torch
 from torch import Tensor
-from torch.optim.optimizer import register_optimizer_step_post_hook, register_optimizer_step_pre_hook
+from torch.optim.optimizer import (
+    register_optimizer_step_post_hook,
+    register_optimizer_step_pre_hook,
+)
 
 from tomosr.cli.checks.report import Report, timed
 from tomosr.cli.config import resolved
