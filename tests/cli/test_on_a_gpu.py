@@ -135,3 +135,14 @@ def test_a_failing_gpu_ends_in_a_message(gpu, recon, fault, tmp_path, capsys, mo
     assert fault in last_line
     assert last_line.startswith("Error: ")
     assert "add backend=cpu" in last_line
+
+
+def test_uncertainty_and_skipping_air_run_on_the_gpu(gpu, tmp_path):
+    train("roi", tmp_path, "trainer.devices=[1]")
+    predict = ["predict", f"checkpoint={tmp_path}", f"input={SCANS['roi']}", "backend=cpu"]
+    for device in ("cpu", "cuda"):
+        outputs = [f"{key}={tmp_path}/{key}_{device}.h5" for key in ("output", "uncertainty")]
+        run([*predict, *outputs, "skip=air", f"device={device}"])
+    assert gpu.used == {1}
+    for key in ("output", "uncertainty"):
+        assert distance(tmp_path / f"{key}_cuda.h5", tmp_path / f"{key}_cpu.h5") < 1e-3
