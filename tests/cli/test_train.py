@@ -90,6 +90,12 @@ def test_a_stopped_process_can_be_resumed(tmp_path, stop):
     assert train("udnn", tmp_path, *more)["training"]["steps"] == reached + 3
 
 
+def test_a_resumed_run_keeps_the_learning_rate_that_it_began_with(tmp_path):
+    train("udnn", tmp_path, "trainer.max_steps=1", "model.lr=0.125")
+    resumed = train("udnn", tmp_path, "trainer.max_steps=2", "resume=true")
+    assert resumed["config"]["model"]["lr"] == 0.125
+
+
 def test_however_short_a_run_validates_and_saves(tmp_path):
     assert train("udnn", tmp_path, "trainer.max_time=0.001")["training"]["best_step"] >= 1
     assert (tmp_path / "comparison.png").read_bytes().startswith(b"\x89PNG")

@@ -64,6 +64,11 @@ def _checked(config: Config) -> tuple[int, Any, Any]:
     devices = check_trainer(config["trainer"])
     if config.get("init"):
         inherit_settings(config)
+    last = Path(config["output"]) / "last.ckpt"
+    if config["resume"] and last.exists() and "model.lr" not in typed_keys():
+        begun = read_checkpoint(last)["config"].get("model", {})
+        if begun.get("name") == config["model"]["name"] and "lr" in begun:
+            config["model"]["lr"] = begun["lr"]  # the default may have changed since
     for group in ("callbacks", "logger"):
         users_own(config, group, target_of)  # not built yet: a logger may start writing
     return devices, *assemble(config)
