@@ -32,12 +32,15 @@ def speed() -> list[dict[str, Any]]:
 
 
 def _read_both(paths: list[Path], band: slice) -> tuple[float, float]:
-    scan = read_scan(paths[0].parent, beam="parallel", pixel=1, angles={"step": 4}, white=40000)
+    def ours_afresh() -> np.ndarray:
+        """Opened each time, as a scan keeps some of what it has decoded."""
+        keys: dict[str, Any] = {"beam": "parallel", "pixel": 1, "angles": {"step": 4}}
+        return read_scan(paths[0].parent, white=40000, **keys).projections[:, band]
 
     def plain() -> np.ndarray:
         return np.stack([-np.log(tifffile.imread(p)[band] / np.float32(40000)) for p in paths])
 
-    our_time, ours = timed(lambda: scan.projections[:, band], clock=time.process_time)
+    our_time, ours = timed(ours_afresh, clock=time.process_time)
     plain_time, theirs = timed(plain, clock=time.process_time)
     np.testing.assert_allclose(ours[::8], theirs[::8], atol=1e-6)
     return our_time, plain_time
