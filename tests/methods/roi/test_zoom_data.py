@@ -88,6 +88,9 @@ def test_stripes_are_found_but_a_wall_around_the_axis_is_kept():
     across = np.arange(96) - clean.geometry.center
     wall = 0.02 * np.subtract(*(np.sqrt(np.maximum(r**2 - across**2, 0)) for r in (30, 27)))
     assert np.abs(stripes(Scan(clean.geometry, clean.projections + wall))).max() < 0.03 * wall.max()
+    walled = stripes(Scan(scan.geometry, scan.projections + 3 * wall)) - true
+    detail = wall - ndimage.gaussian_filter1d(wall, 6)
+    assert abs(walled.mean(0) @ detail / (3 * detail @ detail)) < 0.02  # also among stripes
 
 
 def test_a_volumes_rings_are_found_and_a_clean_volume_is_left_alone():

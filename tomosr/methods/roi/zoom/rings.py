@@ -33,8 +33,10 @@ def stripes(scan: Scan) -> np.ndarray:
     both = (mirror >= 0) & (mirror <= geometry.n_columns - 1)
     mirrored = [ndimage.map_coordinates(row, [mirror[both]], mode="nearest") for row in steady]
     lopsided = (steady[:, both] - mirrored) / np.sqrt(2) if both.sum() >= 16 else steady
-    usual = 1.48 * np.median(np.abs(lopsided))
-    spectrum = fft.dct(np.clip(steady, -3 * usual, 3 * usual))
+    usual, is_wall = 1.48 * np.median(np.abs(lopsided)), np.zeros(steady.shape, bool)
+    is_wall[:, both] = steady[:, both] * mirrored > (2.5 * usual) ** 2
+    is_wall = ndimage.maximum_filter1d(is_wall, WIDEST + 1)
+    spectrum = fft.dct(np.clip(steady, -3 * usual, 3 * usual) * ~is_wall)
     changing = np.square(fft.dct(detail - steady)).mean((0, 1)) / (GROUPS - 1)
     width = geometry.n_columns / 16
     powers = [ndimage.gaussian_filter1d(each, width) for each in (changing, (spectrum**2).mean(0))]
