@@ -100,6 +100,10 @@ def test_a_volumes_rings_are_found_and_a_clean_volume_is_left_alone():
     ringed, clean = (FDKReconstruction()(each, grid).load() for each in scans)
     assert np.var(without_rings(ringed, grid, (0, 0)) - clean) < 0.5 * np.var(ringed - clean)
     np.testing.assert_array_equal(without_rings(clean, grid, (0, 0)), clean)
+    wall = np.abs(np.hypot(*(np.indices(grid.shape[1:]) - 53.5)) - 40) < 2
+    assert (without_rings(ringed + wall, grid, (0, 0)) - clean)[:, wall].mean() == pytest.approx(
+        1, abs=0.01
+    )
 
 
 def test_a_large_zoom_gives_blocks_in_proportion_to_training(monkeypatch):

@@ -34,7 +34,8 @@ def stripes(scan: Scan) -> np.ndarray:
     mirrored = [ndimage.map_coordinates(row, [mirror[both]], mode="nearest") for row in steady]
     lopsided = (steady[:, both] - mirrored) / np.sqrt(2) if both.sum() >= 16 else steady
     usual, is_wall = 1.48 * np.median(np.abs(lopsided)), np.zeros(steady.shape, bool)
-    is_wall[:, both] = steady[:, both] * mirrored > (2.5 * usual) ** 2
+    sides = np.array([steady[:, both], mirrored])
+    is_wall[:, both] = np.maximum(sides.min(0), -sides.max(0)) > 2.5 * usual
     is_wall = ndimage.maximum_filter1d(is_wall, WIDEST + 1)
     spectrum = fft.dct(np.clip(steady, -3 * usual, 3 * usual) * ~is_wall)
     changing = np.square(fft.dct(detail - steady)).mean((0, 1)) / (GROUPS - 1)
@@ -67,7 +68,8 @@ def without_rings(values: np.ndarray, grid: Grid, axis: Sequence[float]) -> np.n
         n_arcs * (n_arcs - 1)
     )
     usual = 1.48 * np.median(np.abs(steady[:, present.any(1)]))
-    steady = np.clip(steady, -3 * usual, 3 * usual)
+    # A real wall around the axis stands far out from the usual ring.
+    steady *= ~ndimage.maximum_filter1d(np.abs(steady) > 4 * usual, 2 * WIDEST + 1)
     powers = [ndimage.gaussian_filter1d(each, 2 * ARC) for each in (changing, (steady**2).mean(0))]
     share = 1 - powers[0] / np.maximum(powers[1], 1e-30)
     return (
