@@ -88,7 +88,7 @@ def score(name: str, label: str, upsample: Callable[[Scan], Scan] | None) -> dic
     if dense and label not in ("sparse", "all 360"):
         row["new views"] = image_scores(dense.projections[new], full.projections[new])["psnr"]
     start = FDKReconstruction()(dense, truth.grid).load() if dense else None
-    art = ART(iterations=5, start=start, extend=False)(sparse, truth.grid).load()
+    art = ART(iterations=5, start=start, extend=False, soften=False)(sparse, truth.grid).load()
     for method, volume in (("FDK", start), ("ART", art)):
         scores = {} if volume is None else image_scores(volume, truth.load())
         row |= {method: scores.get("psnr", ""), f"{method} SSIM": scores.get("ssim", "")}

@@ -90,6 +90,13 @@ def test_an_interrupted_run_of_the_first_release_resumes(experiment, tmp_path):
     torch.testing.assert_close(*ends, atol=tolerance, rtol=tolerance)
 
 
+def test_a_checkpoint_trained_with_art_keeps_that_releases_art(tmp_path):
+    stored = torch.load(FOLDER / "trajectory.ckpt")
+    stored["facts"]["recon"] = {"name": "art", "iterations": 2}
+    torch.save(stored, tmp_path / "art.ckpt")
+    assert tomosr.load(tmp_path / "art.ckpt").reconstruction().soften is False
+
+
 def test_the_first_releases_checkpoints_open_by_lightnings_call():
     model = MSDModule.load_from_checkpoint(FOLDER / "roi_a.ckpt")
     torch.testing.assert_close(model.state_dict(), weights(FOLDER / "roi_a.ckpt"))
