@@ -150,7 +150,7 @@ def sirt() -> Rows:
 def _sirt(geometry: Geometry) -> dict[str, Any]:
     """Ten iterations, set-up included on both sides."""
     scan, grid = Scan(geometry, line_integrals(SHAPES, geometry)), geometry.default_grid()
-    recon = SIRT(iterations=10, nonnegative=False, backend="cpu")
+    recon = SIRT(iterations=10, nonnegative=False, backend="cpu", engine="direct")
     ours, found = measure(lambda: recon(scan, grid).load(), 2)
     theirs, expected = measure(peers.astra_sirt(geometry, grid, scan.projections, 10), 1)
     off = difference(found, expected, 0.02)  # ASTRA's thin rays leave a moire of about 1 %

@@ -47,7 +47,9 @@ def analytic(scan: Scan) -> Methods:
         "tomosr, Fourier engine": ours(scan, engine="fourier"),
         "tomosr, direct": ours(scan, engine="direct"),
         "algotom, FBP": lambda: algotom.fbp_reconstruction(*data, gpu=False, **keys)[::-1],
-        "algotom, direct Fourier inversion": lambda: algotom.dfi_reconstruction(*data, **keys)[::-1],
+        "algotom, direct Fourier inversion": lambda: algotom.dfi_reconstruction(*data, **keys)[
+            ::-1
+        ],
     }
 
 
@@ -59,7 +61,9 @@ def iterative(scan: Scan, folder: str) -> Methods:
     weight = build_reconstruction({"name": "tv"}, "cpu")(scan, scan.geometry.default_grid()).report
     return {
         "tomosr, TV": ours(scan, name="tv", **weight),
-        "svmbir, with its matrix stored": lambda: svmbir.recon(scan.projections, angles, **keys)[0][::-1],
+        "svmbir, with its matrix stored": lambda: svmbir.recon(scan.projections, angles, **keys)[0][
+            ::-1
+        ],
     }
 
 

@@ -36,10 +36,12 @@ for beam, rows in [("fan", 1), ("cone", 20)]:
         source_origin=100, source_detector=100,
     )
     scan, grid = tomosr.Scan(geometry, torch.zeros(geometry.shape).numpy()), geometry.default_grid()
-    tomosr.FDK(geometry, grid)(scan.projections)
+    tomosr.Projector(geometry, grid)(tomosr.FDK(geometry, grid)(scan.projections))
     if FOURIER and rows == 1:
         from tomosr.recon.fdk import FDKReconstruction
+        from tomosr.recon.sirt import SIRT
         FDKReconstruction(engine="fourier")(scan, grid).load()
+        SIRT(engine="fourier", iterations=1)(scan, grid).load()
 tomosr.MSD(1, 1, depth=2)(torch.zeros(1, 1, 16, 16)).sum().backward()
 print([])
 """
@@ -125,6 +127,12 @@ def parallel(both: Both, folder: Path) -> Rows:
     yield from reconstruct(both, scan, "parallel, 16 x 2048^2 from 1800 views")
 
 
+def sirt(both: Both, folder: Path) -> Rows:
+    scan = write_scan(folder, 900, 180, 1, 1024, beam="parallel")
+    work = "5 SIRT iterations, 1024^2 from 900 views"
+    yield next(reconstruct(both, scan, work, "recon=sirt", "recon.iterations=5"))
+
+
 def fan_scan(folder: Path) -> Path:
     return write_scan(
         folder, 3600, 360, 1, 1600, beam="fan", source_origin=2700, source_detector=6000
@@ -152,7 +160,7 @@ def cone(both: Both, folder: Path, width: int) -> Rows:
     yield row(f"cone, {width} wide", ours / 1e9, theirs / 1e9, off, "1e9 updates/s")
 
 
-ROWS = {"parallel": parallel, "noise2inverse": noise2inverse, "fan": fan} | {
+ROWS = {"parallel": parallel, "noise2inverse": noise2inverse, "fan": fan, "sirt": sirt} | {
     f"cone{width}": partial(cone, width=width) for width in (1024, 1536, 2048)
 }
 

@@ -1,7 +1,6 @@
 """`recon=fdk`: filtered back projection, a slab at a time."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from torch import Tensor
@@ -39,10 +38,6 @@ class FDKReconstruction(Reconstruction):
         """What makes this scan's slabs with any filter or bank of them, by the chosen engine."""
         fdk = FDK(scan.geometry, grid, filter, self.backend, self.memory, fdk_overhang(scan))
         return with_engine(fdk, self.engine)
-
-    def settings(self) -> dict[str, Any]:
-        # Like the back end, the engine says how to compute and not what, so no model keeps it.
-        return {key: value for key, value in super().settings().items() if key != "engine"}
 
 
 def fdk_like(recon: Reconstruction, filter: str = "ram-lak") -> FDKReconstruction:
