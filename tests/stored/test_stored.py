@@ -95,6 +95,7 @@ def test_a_checkpoint_trained_with_art_keeps_that_releases_art(tmp_path):
     stored["facts"]["recon"] = {"name": "art", "iterations": 2}
     torch.save(stored, tmp_path / "art.ckpt")
     assert tomosr.load(tmp_path / "art.ckpt").reconstruction().soften is False
+    assert tomosr.load(FOLDER / "nnfdk.ckpt").reconstruction().engine == "direct"
 
 
 def test_the_first_releases_checkpoints_open_by_lightnings_call():

@@ -116,7 +116,9 @@ class BaseDataModule(LightningDataModule):
                 max(self.trainer.max_steps, 0), timers[0].time_remaining() if timers else None
             )
         if stage != "predict" and not hasattr(self, "info"):
-            self.info = replace(self.prepare(), recon=self.recon.settings())
+            info = self.prepare()
+            engine = {"engine": self.recon.engine} if hasattr(self.recon, "engine") else {}
+            self.info = replace(info, recon=self.recon.settings() | engine)
 
     def train_dataloader(self) -> DataLoader:
         self.setup()

@@ -6,9 +6,11 @@ from typing import Any, ClassVar, Self, get_type_hints
 from tomosr.support.errors import InputError
 
 # Keys that the first release's checkpoints lack, at the values that reconstruct as it did.
-_AS_FIRST_RELEASED = {
+_AS_FIRST_RELEASED: dict[str, dict[str, Any]] = {
+    "fdk": {"engine": "direct"},
+    "sirt": {"engine": "direct"},
+    "cgls": {"engine": "direct", "soften": False},
     "art": {"soften": False},
-    "cgls": {"soften": False},
     "dart": {"outline": False},
 }
 
@@ -29,8 +31,8 @@ class DataInfo:
 
     Example:
         >>> from tomosr.data import DataInfo
-        >>> DataInfo.from_dict({"data_range": 0.05}).recon
-        {'name': 'fdk'}
+        >>> DataInfo.from_dict({"data_range": 0.05}).data_range
+        0.05
     """
 
     must_match: ClassVar[tuple[str, ...]] = ()

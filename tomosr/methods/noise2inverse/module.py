@@ -58,7 +58,7 @@ class Noise2InverseModule(SlabModule):
         inputs = self._inputs(source, grid, recon)
         self.info.scans.warn_if_unlike(source)
         warn_if_other_voxels(source.name, grid, self.info.scans.pixel)
-        if recon.settings() != self.info.recon:
+        if recon.settings() != self.reconstruction().settings():
             warn("recon.filter", f"is {recon.settings()['filter']}", self.info.recon["filter"])
         results = [self.slicewise(each, budget(recon.memory) // len(inputs)) for each in inputs]
 

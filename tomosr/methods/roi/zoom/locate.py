@@ -27,13 +27,18 @@ CANDIDATES = 4
 def locate(overview: Overview, zoom: Source, preview: Preview, rise: float | None) -> Placement:
     """`rise` is how far the stage moved between the scans, in mm and of unknown sign."""
     beam = zoom.geometry.beam if isinstance(zoom, Scan) else None
+    searching = f"Searching the overview for {zoom.name}"
+    if max(overview.bins) > 1:  # for a large zoom, a brief search costs less than one wrong try
+        with stage(searching):
+            if _is_clear(fits := _search(overview, preview, beam, rise, briefly=True)):
+                return fits[0].placement
     with stage(f"Matching {zoom.name} to the overview"):
         stated = _refined(overview, preview, Placement.at(preview.grid.center), beam, False)
     if stated and stated.correlation >= BEYOND_DOUBT:
         return stated.placement
 
     is_plausible = stated is not None and stated.is_convincing
-    with stage(f"Searching the overview for {zoom.name}"):
+    with stage(searching):
         fits = [] if rise is None else _search(overview, preview, beam, rise, is_plausible)
         if not _is_clear(fits):
             fits = _search(overview, preview, beam, None, is_plausible)

@@ -19,7 +19,7 @@ from tomosr.operators.projector import Projector
 from tomosr.recon.registration.placement import Placement, shading_terms
 from tomosr.recon.resample import covering, cropped, resample
 
-MAX_OUTSIDE_WORK = 5e9  # voxels times views
+MAX_OUTSIDE_WORK = 2.5e9  # voxels times views
 SHADING = 8  # overview voxels, as a Gaussian's sigma; slower changes follow the overview
 
 
