@@ -37,6 +37,7 @@ bench: .venv/.installed-bench
 	$(BIN)/python -m benchmarks.networks
 	$(BIN)/python -m benchmarks.commands
 	$(BIN)/python -m benchmarks.large_volume
+	$(BIN)/python -m benchmarks.roi_lab
 	OMP_NUM_THREADS=1 $(BIN)/python -m benchmarks.slice_peers
 	test -z "$$TOMOSR_FIRST_RELEASE" || $(BIN)/python -m benchmarks.prediction
 	test -z "$$TOMOSR_FIRST_RELEASE" || $(BIN)/python -m benchmarks.wide_scans

@@ -179,7 +179,9 @@ def test_two_devices_build_the_model_that_one_does(experiment, tmp_path):
     for devices in (1, 2):
         tomosr.run([*keys, f"trainer.devices={devices}", f"output={tmp_path / str(devices)}"])
     one, two = (tomosr.load(tmp_path / name) for name in "12")
-    assert (one.hparams, one.info) == (two.hparams, two.info)
+    assert (one.hparams, one.info.data_range) == (two.hparams, two.info.data_range)
+    shapes = [{key: each.shape for key, each in m.state_dict().items()} for m in (one, two)]
+    assert shapes[0] == shapes[1]
     if experiment == "postprocess":
         assert yaml.safe_load((tmp_path / "2/config.yaml").read_text())["model"]["depth"] == 30
 

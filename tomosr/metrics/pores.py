@@ -5,8 +5,6 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import ndimage, signal
 
-from tomosr.metrics.noise import flattest
-
 MIN_PORE = 8  # voxels
 MIN_CONTRAST = 8  # between pore and solid, in deviations of the noise
 
@@ -29,21 +27,17 @@ def pore_levels(volume: np.ndarray) -> tuple[float, float] | None:
 
 
 def pore_measures(
-    volume: np.ndarray,
-    levels: tuple[float, float],
-    voxel_size: Sequence[float],
-    guide: np.ndarray,
-    flat: np.ndarray | None = None,
+    volume: np.ndarray, levels: tuple[float, float], voxel_size: Sequence[float], flat: np.ndarray
 ) -> dict[str, float]:
     """Of what lies below half way between the `levels`. The surface is in mm² for each mm³.
 
     A noisy volume is smoothed first, as its owner would: `smoothing` is the sigma in voxels. The
-    noise is judged where `guide` is flat. One slice gives its outline in mm for each mm².
+    noise is judged on the `flat` voxels. One slice gives its outline in mm for each mm².
     """
-    flat = flattest(guide) if flat is None else flat
     for sigma in np.arange(0, 3.1, 0.5).tolist():
         smooth = ndimage.gaussian_filter(volume, sigma)
-        if MIN_CONTRAST * np.std((smooth - guide)[flat]) < levels[1] - levels[0]:
+        grain = (smooth - ndimage.gaussian_filter(smooth, 2 + sigma))[flat]
+        if MIN_CONTRAST * 1.48 * np.median(np.abs(grain)) < levels[1] - levels[0]:
             break
     pores = smooth < np.mean(levels)
     axes = np.flatnonzero(np.array(pores.shape) > 1).tolist()

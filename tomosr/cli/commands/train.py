@@ -122,7 +122,7 @@ def _print_summary(folder: Path, metrics: dict[str, Any]) -> None:
     best, to_best = metrics.get("best_classical"), metrics.get("mse_ratio_best") or math.inf
     if best and best != baseline:
         print(f"It is {to_best:.3g} of that of {best}, the best method with no network.")
-    if "mse_ratio_denoised" in metrics:
+    if metrics.get("mse_ratio_denoised", ratio) != ratio:
         ratio = metrics["mse_ratio_denoised"] or 0.0
         print(f"Allowing for the reference's own noise, it is about {ratio:.2g} of {baseline}'s.")
         to_best = metrics.get("mse_ratio_best_denoised") or 0.0

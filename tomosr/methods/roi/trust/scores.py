@@ -51,7 +51,5 @@ class ZoomTest:
         if levels := pore_levels(learned):
             flat = flattest(learned)
             measured = {"cubic": volumes["cubic"], "learned": learned, "reference": reference}
-            extra["pores"] = {
-                k: pore_measures(v, levels, voxel, learned, flat) for k, v in measured.items()
-            }
+            extra["pores"] = {k: pore_measures(v, levels, voxel, flat) for k, v in measured.items()}
         return Comparison(reference, learned, baselines, where, extra=extra, classical=best)
