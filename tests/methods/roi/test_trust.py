@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 import tomosr
+from benchmarks import roi_data
 from tests.ellipsoid_scans import fitted
 from tests.stored.make import FOLDER
 from tomosr import Grid, InputError, Scan
@@ -90,6 +91,13 @@ def test_air_in_the_middle_of_the_overview_is_no_other_grey_range(foam_model, ca
     ).load()
     values[30:35] = 0
     foam_model.predict(tomosr.Volume.from_array(values, grid), Grid((2, 2, 2), FOAM.voxel / 2))
+    assert not caplog.text
+
+
+def test_the_rest_of_a_clean_real_disc_is_not_unfamiliar(real_data, tmp_path, caplog):
+    case = roi_data.disc(real_data, tmp_path)
+    model = fitted(ROIModule(width=4, depth=1), SlabDataModule(case.overview, case.zoom), 1)
+    model.predict(tomosr.read_scan(case.overview))
     assert not caplog.text
 
 

@@ -13,6 +13,7 @@ from tomosr.methods.roi.trust.survey import Survey, survey
 log = logging.getLogger(__name__)
 
 MAX_UNFAMILIAR = 0.1  # of the sample's voxels
+MIN_DISTANCE = 0.1  # of the highest cluster's level
 PLACE = 32  # voxels a side, over which the most unfamiliar place is judged
 
 
@@ -52,11 +53,14 @@ def unfamiliar(seen: Survey, codebook: Codebook) -> tuple[float, np.ndarray]:
     """The share of the sample that lies far beyond every cluster, and where most of it is (mm)."""
     centres, strange, solid, most, place = np.array(codebook.centres), 0, 0, 0.0, np.zeros(3)
     is_solid = centres[:, 0] > 0.25 * np.median(centres[:, 0])
+    # In a very clean scan the clusters are so tight that mere cupping would leave them.
+    far_enough = max(0.5 * np.median(codebook.radii), MIN_DISTANCE * centres[:, 0].max())
     for part in seen.parts:
         values = part.load()
         pad = [(REACH * (size > 1),) * 2 for size in values.shape]
         labels, beyond = codebook.nearest(np.pad(values, pad, "reflect"))
-        far = beyond > 0.5 * np.median(codebook.radii)
+        far = beyond > far_enough
+        far &= ~_outer_surface(~is_solid[labels] & ~far)
         strange, solid = strange + far.sum(), solid + np.sum(far | is_solid[labels])
         crowding = ndimage.gaussian_filter(
             far[::2, ::2, ::2].astype(np.float32), PLACE / 8, mode="constant"
@@ -68,3 +72,11 @@ def unfamiliar(seen: Survey, codebook: Codebook) -> tuple[float, np.ndarray]:
             )
             place = part.grid.corner + (at + 0.5) * part.grid.voxel_size
     return strange / max(solid, 1), place
+
+
+def _outer_surface(air: np.ndarray) -> np.ndarray:
+    """The voxels near the open air around a sample, which hardly any zoom shows."""
+    wide = ndimage.minimum_filter(air, (1, 7, 7), mode="nearest")
+    regions = ndimage.label(wide)[0]
+    edge = np.unique(np.r_[regions[:, [0, -1]].ravel(), regions[:, :, [0, -1]].ravel()])
+    return ndimage.maximum_filter(np.isin(regions, edge) & wide, (1, 17, 17))
