@@ -97,6 +97,7 @@ def test_air_in_the_middle_of_the_overview_is_no_other_grey_range(foam_model, ca
 def test_the_rest_of_a_clean_real_disc_is_not_unfamiliar(real_data, tmp_path, caplog):
     case = roi_data.disc(real_data, tmp_path)
     model = fitted(ROIModule(width=4, depth=1), SlabDataModule(case.overview, case.zoom), 1)
+    caplog.clear()
     model.predict(tomosr.read_scan(case.overview))
     assert not caplog.text
 

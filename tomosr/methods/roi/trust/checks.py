@@ -60,8 +60,10 @@ def unfamiliar(seen: Survey, codebook: Codebook) -> tuple[float, np.ndarray]:
         pad = [(REACH * (size > 1),) * 2 for size in values.shape]
         labels, beyond = codebook.nearest(np.pad(values, pad, "reflect"))
         far = beyond > far_enough
-        far &= ~_outer_surface(~is_solid[labels] & ~far)
-        strange, solid = strange + far.sum(), solid + np.sum(far | is_solid[labels])
+        sample = far | is_solid[labels]
+        sample &= ~_outer_surface(~sample)
+        far &= sample
+        strange, solid = strange + far.sum(), solid + sample.sum()
         crowding = ndimage.gaussian_filter(
             far[::2, ::2, ::2].astype(np.float32), PLACE / 8, mode="constant"
         )
@@ -79,4 +81,4 @@ def _outer_surface(air: np.ndarray) -> np.ndarray:
     wide = ndimage.minimum_filter(air, (1, 7, 7), mode="nearest")
     regions = ndimage.label(wide)[0]
     edge = np.unique(np.r_[regions[:, [0, -1]].ravel(), regions[:, :, [0, -1]].ravel()])
-    return ndimage.maximum_filter(np.isin(regions, edge) & wide, (1, 17, 17))
+    return ndimage.maximum_filter(np.isin(regions, edge) & wide, (1, 15, 15))
