@@ -76,6 +76,7 @@ def test_a_resumed_run_ends_with_the_same_weights(finished, tmp_path, monkeypatc
 
 @pytest.mark.parametrize("stop", [signal.SIGINT, signal.SIGTERM, signal.SIGKILL])
 def test_a_stopped_process_can_be_resumed(tmp_path, stop):
+    signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job inherits none
     process = start(tiny("udnn", f"output={tmp_path}", STEPS[1], "trainer.patience=null"))
     while not (tmp_path / "last.ckpt").exists() and process.poll() is None:
         time.sleep(0.02)
