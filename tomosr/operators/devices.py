@@ -4,6 +4,7 @@ CUDA's "current device" belongs to a thread, and each new thread starts on GPU 0
 tomosr asks for it: work goes to the GPU that its tensors are on, or else to `own_gpu`.
 """
 
+import gc
 import logging
 import os
 import re
@@ -132,7 +133,8 @@ def retry_smaller(
                 message = f"{what} ran out of memory on {device}, even in small pieces. {cure}"
             else:
                 raise
-        release_unused(device)  # only here has the traceback let go of the attempt's tensors
+        gc.collect()  # only here has the traceback let go of the attempt's tensors, some in cycles
+        release_unused(device)
     raise GpuError(message)
 
 

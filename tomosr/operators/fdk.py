@@ -254,9 +254,11 @@ class FDK(nn.Module):
         def fetch(some: slice) -> Tensor:
             block = projections[some, views.rows]
             block = block if isinstance(block, Tensor) else torch.from_numpy(np.array(block))
-            return block.detach().to(device, torch.float32)
+            return block.detach().float()
 
-        return zip(progress(groups, "FDK"), prefetched(fetch, groups), strict=True)
+        # Moved in this thread, so that a failed attempt leaves no batch on its way to the GPU.
+        pairs = zip(progress(groups, "FDK"), prefetched(fetch, groups), strict=True)
+        return ((some, images.to(device)) for some, images in pairs)
 
     def _differentiable(self, stacks: Tensor, views: FilteredViews) -> Tensor:
         # Spectra, filtered views and their gradient are all held whole.
