@@ -14,7 +14,7 @@ from tomosr.operators.projector import Projector
 from tomosr.recon.sirt import SIRT
 from tomosr.recon.tv.reconstruction import TV
 from tomosr.recon.tv.shrink import Shrink
-from tomosr.recon.tv.weight import lowest
+from tomosr.recon.tv.weight import _directions, lowest
 from tomosr.simulate.scanner import photon_noise
 from tomosr.simulate.shapes import Ellipsoid, line_integrals, rasterise
 from tomosr.support.errors import InputError
@@ -50,6 +50,30 @@ def test_auto_comes_near_the_best_weight_and_beats_sirt(kind):
     np.testing.assert_array_equal(auto.load(), volumes[3])
     assert errors[3] < 1.1 * min(errors)
     assert errors[3] < 0.5 * np.mean((run(SIRT(), scan).load() - truth) ** 2)
+
+
+def test_rings_do_not_lower_the_weight():
+    scan, _ = spotted("noisy")
+    stripes = np.random.default_rng(0).normal(0, 0.05, 64).astype(np.float32)
+    ringed = Scan(scan.geometry, scan.projections + stripes + stripes[::-1])
+    assert run(TV(), ringed).report["weight"] > 0.9 * run(TV(), scan).report["weight"]
+
+
+@pytest.mark.parametrize(
+    ("angles", "sizes"),
+    [
+        (np.arange(24) * 15.0 - 1e-9, [2] * 12),
+        (np.arange(25) * 14.4, [1] * 25),
+        (np.arange(26) * -14.0, [2] * 13),
+        (np.arange(30) * 2.0, [1] * 30),
+        (np.zeros(8), [1] * 8),
+    ],
+)
+def test_views_that_face_each_other_are_held_out_together(angles, sizes):
+    groups = _directions(angles)
+    assert [len(each) for each in groups] == sizes
+    assert sorted(np.concatenate(groups)) == list(range(len(angles)))
+    assert all(np.abs(np.sin(np.radians(np.ptp(angles[each])))) < 0.04 for each in groups)
 
 
 def test_reaches_the_minimum_that_a_general_optimiser_finds():

@@ -13,13 +13,12 @@ from tomosr.recon.softening import softened
 from tomosr.recon.tv.solver import Solver, subsets_of
 
 BAND = 12  # detector rows
-HELD_OUT = 8  # one view in this many
+HELD_OUT = 8  # one direction in this many
 MIN_VIEWS = 6
 MIN_PIXELS, MAX_FOLDS = 1500, 3  # fewer held-out pixels are too noisy; further sets add to them
 RATIO = 2.0  # between the weights that are tried
 MAX_TRIALS = 10
 TRIAL_SHARE = 0.75  # of the steps, by which the order of the weights has settled
-SHORTFALL = 1.25  # the volume's best weight is typically this much above the held-out views'
 MIN_NOISE = 5e-4  # of the largest line integral; voxels fit no scan more closely
 
 
@@ -30,16 +29,16 @@ def held_out_weight(problem: Problem, steps: int, nonnegative: bool) -> float:
     guess, n_views = first_weight(scan), scan.geometry.n_views
     if n_views < MIN_VIEWS or not np.any(scan.projections):
         return guess
-    count = max(round(n_views / HELD_OUT), 2)
-    folds = min(math.ceil(MIN_PIXELS / (count * scan.projections[0].size)), MAX_FOLDS)
-    around = np.argsort(scan.geometry.angles, kind="stable")
-    trials = [
-        _trial(
-            problem, band, scan, around[_spread(n_views, count, fold / folds)], steps, nonnegative
-        )
-        for fold in range(folds)
-    ]
-    return SHORTFALL * lowest(lambda weight: sum(trial(weight) for trial in trials), guess)
+    groups = _directions(scan.geometry.angles)
+    count = max(round(len(groups) / HELD_OUT), 2)
+    pixels = count * n_views / len(groups) * scan.projections[0].size
+    folds = min(math.ceil(MIN_PIXELS / pixels), MAX_FOLDS)
+    trials = []
+    for fold in range(folds):
+        places = (np.arange(count) + (fold + 0.5) / folds) * len(groups) / count
+        held = np.concatenate([groups[int(place)] for place in places])
+        trials.append(_trial(problem, band, scan, held, steps, nonnegative))
+    return lowest(lambda weight: sum(trial(weight) for trial in trials), guess)
 
 
 def _trial(
@@ -59,7 +58,7 @@ def _trial(
         some = solver.steps_for(math.ceil(TRIAL_SHARE * steps))
         volume = solver.improve(first.clone(), weight, some)
         predicted = system.engine.project(volume, slice(len(used), None))
-        return _ramp_energy(predicted[0].cpu().numpy() - expected)
+        return _volume_error(predicted[0].cpu().numpy() - expected)
 
     return error
 
@@ -87,18 +86,29 @@ def lowest(error: Callable[[float], float], guess: float) -> float:
     return guess * RATIO ** min(errors, key=errors.__getitem__)
 
 
-def _spread(total: int, count: int, shift: float) -> np.ndarray:
-    """`count` of `range(total)`, evenly, moved on by `shift` of their spacing.
+def _directions(angles: np.ndarray) -> list[np.ndarray]:
+    """The views, grouped by the direction that they look along, in the order of those.
 
-    The second half lies half a spacing later, so that in a full turn none faces another.
+    A view and the one that faces it are held out together. Otherwise each would stand in for the
+    other, and hide the streaks that lie between the directions.
     """
-    ranks = np.arange(count)
-    places = (ranks + shift + np.where(ranks < count / 2, 0.25, 0.75)) / count
-    return (places * total).astype(int) % total
+    order = np.argsort(angles % 180, kind="stable")
+    gaps = np.diff(angles[order] % 180, append=angles[order[0]] % 180 + 180)
+    is_last = gaps > np.percentile(gaps, 75) / 3
+    first = int(np.flatnonzero(is_last)[-1]) + 1  # a group may span 180 degrees
+    groups = np.split(np.roll(order, -first), np.flatnonzero(np.roll(is_last, -first))[:-1] + 1)
+    return groups if len(groups) >= MIN_VIEWS else list(order[:, None])
 
 
-def _ramp_energy(residual: np.ndarray) -> float:
-    """Projection hides fine errors. The ramp filter gives each its size in the volume."""
-    length = fft.next_fast_len(2 * residual.shape[2], real=True)
-    power = np.square(np.abs(fft.rfft(residual, length))).sum((0, 1), dtype=float)
-    return float(power @ fft.rfftfreq(length))
+def _volume_error(residual: np.ndarray) -> float:
+    """The size that the `residual` (view, row, column) would have as an error in the volume.
+
+    Projection hides fine errors, so the ramp filter is applied, and the blur of voxels and of
+    pixels is undone. What all the views share is rings, which a good volume does not fit.
+    """
+    _, n_rows, n_columns = residual.shape
+    length = fft.next_fast_len(2 * n_columns, real=True)
+    spectra = fft.rfft(fft.dct(residual - residual.mean(0), axis=1, norm="ortho"), length)
+    down, along = np.arange(n_rows) / (2 * n_rows), fft.rfftfreq(length)
+    power = np.square(np.abs(spectra)).sum(0, dtype=float)
+    return float(np.sinc(down) ** -4 @ power @ (along * np.sinc(along) ** -4))
