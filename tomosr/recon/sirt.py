@@ -40,12 +40,13 @@ def sirt(
     voxel_weights: Tensor,
     steps: Iterable[Sequence[slice]],
     prior: Callable[[Tensor], Tensor] | None = None,
-    momentum: float = 0.0,
+    momentum: float | Sequence[float] = 0.0,
 ) -> Tensor:
     """The packed `volume` after one correction for each of `steps`, a list of view batches.
 
     SIRT, TV and DART all run this loop. `prior` takes each corrected volume to a likelier one, in
-    place or not. `momentum` is the limit of Nesterov's. `volume` is used up as a buffer.
+    place or not. `momentum` is the limit of Nesterov's, for all steps or for each. `volume` is used
+    up as a buffer.
     """
     ahead, update = volume.clone() if momentum else volume, engine.zeros(1)
     for count, batches in enumerate(steps):
@@ -57,5 +58,6 @@ def sirt(
         if prior is not None:
             ahead = prior(ahead)
         if momentum:
-            volume, ahead = ahead, volume.lerp_(ahead, 1 + min(momentum, count / (count + 3)))
+            limit = momentum[count] if isinstance(momentum, Sequence) else momentum
+            volume, ahead = ahead, volume.lerp_(ahead, 1 + min(limit, count / (count + 3)))
     return volume if momentum else ahead

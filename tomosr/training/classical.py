@@ -95,7 +95,7 @@ def tuned_tv(
 
     def trial(weight: float) -> float:
         nonlocal volume  # each goes on from the last
-        volume = solver.improve(volume, weight, solver.steps_for(steps // 4 if errors else steps))
+        volume = solver.improve(volume, weight, steps // 4 if errors else steps)
         errors.append(error(Volume.from_array(system.unpack(volume), system.grid)))
         return errors[-1]
 

@@ -82,7 +82,8 @@ def short_arc_start(scan: Scan, grid: Grid, backend: str) -> tuple[np.ndarray, f
 class _Pulling(Solver):
     """Values run from 0 to 1 over a voxel's width, and the `rim` is full."""
 
-    momentum = MOMENTUM
+    def momenta(self, count: int) -> list[float]:
+        return [MOMENTUM] * count
 
     def __init__(self, system: System, subsets: list[slice], rim: np.ndarray) -> None:
         super().__init__(system, subsets)
@@ -103,7 +104,7 @@ def _solved(solver: _Pulling, powers: np.ndarray) -> np.ndarray:
     volume = system.support * (0.7 * solver.full)
     for done in progress(range(ROUNDS), "TV"):
         solver.pull = PULL * max(done - 1, 0) / (ROUNDS - 2)
-        volume = solver.improve(volume, WEIGHT, solver.steps_for(STEPS))
+        volume = solver.improve(volume, WEIGHT, STEPS)
         if done:
             expected = system.project(volume).cpu().numpy().ravel()
             fitted = powers @ np.linalg.lstsq(powers, expected)[0]

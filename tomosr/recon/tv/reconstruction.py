@@ -13,7 +13,6 @@ from tomosr.recon.system import System
 from tomosr.recon.tv.solver import Solver, subsets_of
 from tomosr.recon.tv.weight import held_out_weight
 from tomosr.support.errors import InputError
-from tomosr.support.progress import progress
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -46,5 +45,4 @@ class TV(IterativeReconstruction):
 
     def solve(self, system: System, volume: Tensor) -> Tensor:
         solver = Solver(system, subsets_of(system.geometry.angles)[1], self.nonnegative)
-        steps = progress(solver.steps_for(self.iterations), "TV")
-        return solver.improve(volume, float(self.weight), steps)
+        return solver.improve(volume, float(self.weight), self.iterations, "TV")

@@ -1,7 +1,6 @@
 """Least squares plus total variation, by ordered subsets with momentum and a proximal step."""
 
 import math
-from collections.abc import Iterable
 from functools import partial
 from itertools import cycle, islice
 
@@ -12,6 +11,7 @@ from torch import Tensor
 from tomosr.recon.sirt import sirt
 from tomosr.recon.system import System, interleaved
 from tomosr.recon.tv.shrink import Shrink
+from tomosr.support.progress import progress
 
 MIN_COVERAGE = 0.05  # of the largest; voxels that few rays cross would take wild steps
 
@@ -31,8 +31,6 @@ class Solver:
     and it is summed over cells of one pixel. So a weight means the same on any grid.
     """
 
-    momentum = 0.9
-
     def __init__(self, system: System, subsets: list[slice], nonnegative: bool = True) -> None:
         self.system, self.subsets = system, subsets
         engine, geometry, grid = system.engine, system.geometry, system.grid
@@ -51,14 +49,18 @@ class Solver:
         self.shrink = Shrink(engine.unpack(self.steps)[0], grid, pixel)
         self.shrink.bounds = 0.0 if nonnegative else -math.inf, math.inf
 
-    def steps_for(self, count: int) -> list[list[slice]]:
-        return [[views] for views in islice(cycle(self.subsets), count)]
-
-    def improve(self, volume: Tensor, weight: float, steps: Iterable[list[slice]]) -> Tensor:
-        """The packed `volume` after a step on each of these subsets. `volume` is used up."""
+    def improve(self, volume: Tensor, weight: float, count: int, label: str = "") -> Tensor:
+        """The packed `volume` after `count` steps, which it is used up by. A `label` shows them."""
         engine, measured = self.system.engine, self.system.measured
         even, prior = measured.new_ones(()).expand_as(measured), partial(self.prior, weight=weight)
-        return sirt(engine, volume, measured, even, self.steps, steps, prior, self.momentum)
+        steps = [[views] for views in islice(cycle(self.subsets), count)]
+        shown = progress(steps, label) if label else steps
+        return sirt(engine, volume, measured, even, self.steps, shown, prior, self.momenta(count))
+
+    def momenta(self, count: int) -> list[float]:
+        """Few views need much momentum to fill their gaps. It falls at the end, so they settle."""
+        highest = max(1 - 0.01 * max(len(self.subsets), 3), 0.9)
+        return np.interp(np.arange(count) / count, [0.7, 1], [highest, 0.7]).tolist()
 
     def prior(self, packed: Tensor, weight: float) -> Tensor:
         engine = self.system.engine

@@ -55,8 +55,7 @@ def _trial(
     def error(weight: float) -> float:
         # Each starts afresh. Going on from the last would favour whichever weight comes later.
         solver.shrink.dual.zero_()
-        some = solver.steps_for(math.ceil(TRIAL_SHARE * steps))
-        volume = solver.improve(first.clone(), weight, some)
+        volume = solver.improve(first.clone(), weight, math.ceil(TRIAL_SHARE * steps))
         predicted = system.engine.project(volume, slice(len(used), None))
         return _volume_error(predicted[0].cpu().numpy() - expected)
 
