@@ -5,6 +5,7 @@ import torch
 import tomosr
 from tests.recon.test_slabs import CONTRAST, rod
 from tests.tiny import train
+from tomosr.data import PostprocessDataModule
 from tomosr.methods.postprocess.tv_inputs import TVPair, tv_inputs
 from tomosr.operators.projector import Projector
 from tomosr.recon.fdk import FDKReconstruction
@@ -70,3 +71,14 @@ def test_the_metrics_name_the_best_classical_method(run):
     assert metrics["mse_ratio"] == errors["learned"] / errors["hann_fdk"]
     assert metrics["mse_ratio_best"] == errors["learned"] / errors[metrics["best_classical"]]
     assert errors[metrics["best_classical"]] <= errors["hann_fdk"]
+
+
+def test_a_turned_sample_gives_the_turned_volume(run):
+    model, slabs = tomosr.load(run[0]), torch.rand(1, 9, 12, 20)
+    turned = model._mean_of_turns(slabs.rot90(1, (2, 3)), None)
+    torch.testing.assert_close(turned, model._mean_of_turns(slabs, None).rot90(1, (2, 3)))
+
+
+def test_the_network_sees_five_slices_after_tv_and_one_after_fdk():
+    assert PostprocessDataModule(recon=TV()).slab == 5
+    assert PostprocessDataModule().slab == 1

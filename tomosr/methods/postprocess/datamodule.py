@@ -24,6 +24,8 @@ from tomosr.training.slices.slab_pairs import SlabInfo, SlabPair, check_slab
 
 MAX_TV_VOXELS = 2**24  # of all inputs together, which take about two minutes of one core
 MIN_TV_SLICES = 16
+MAX_TV_THINNINGS = 32  # TV errs otherwise for each, so a single slice still gives many examples
+TV_SLAB = 5
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -57,7 +59,7 @@ class PostprocessDataModule(PairDataModule):
         targets: For each scan, a good scan or a volume of the same object in the same place.
         every: The scans to be improved have every K-th view of `scans`.
         phantoms: How many objects to simulate for training; one more is the test.
-        slab: Slices that the network sees at once; odd.
+        slab: Slices that the network sees at once; odd. None is 1, or 5 after TV.
         patch: Pixels a side of a training sample.
         **shared: The arguments of `BaseDataModule`.
 
@@ -75,11 +77,15 @@ class PostprocessDataModule(PairDataModule):
         targets: Any = None,
         every: int | None = None,
         phantoms: int = 3,
-        slab: int = 1,
+        slab: int | None = None,
         patch: int = 64,
         **shared: Any,
     ) -> None:
         super().__init__(scans, targets, every, phantoms, **shared)
+        if isinstance(self.recon, TV):
+            self.max_thinnings = MAX_TV_THINNINGS
+        if slab is None:
+            slab = TV_SLAB if isinstance(self.recon, TV) else 1
         check_slab(slab)
         check_whole("data.patch", patch, 8)
         self.slab, self.patch = slab, patch

@@ -12,6 +12,7 @@ from tomosr.methods.postprocess.tv_inputs import CHANNELS, tv_inputs
 from tomosr.recon.base import Reconstruction
 from tomosr.recon.tv.reconstruction import TV
 from tomosr.support.errors import InputError
+from tomosr.support.memory import Memory
 from tomosr.training.classical import on_levels
 from tomosr.training.holdout import VolumeTest
 from tomosr.training.pairs.datamodule import hann_fdk
@@ -102,6 +103,14 @@ class PostprocessModule(PairModule, SlabModule):
             slices = mirrored(np.arange(start - slab // 2, stop + slab // 2), grid.shape[0])
             block = inputs.read(int(slices.min()), int(slices.max()) + 1)[slices - slices.min()]
             slabs = torch.from_numpy(block).unfold(0, slab, 1).permute(0, 1, 4, 2, 3).flatten(1, 2)
-            return predict_tiled(self, slabs, self.network, memory=recon.memory)[:, 0].numpy()
+            return self._mean_of_turns(slabs, recon.memory)[:, 0].numpy()
 
         return Volume(grid, read, min(inputs.slab, MAX_TV_SLAB), name=scan.name)
+
+    def _mean_of_turns(self, slabs: Tensor, memory: Memory) -> Tensor:
+        """Each quarter turn errs otherwise, and four passes still cost less than TV does."""
+        total = slabs.new_zeros(len(slabs), 1, *slabs.shape[2:])
+        for turns in range(4):
+            turned = slabs.rot90(turns, (2, 3)).contiguous()
+            total += predict_tiled(self, turned, self.network, memory=memory).rot90(-turns, (2, 3))
+        return total / 4

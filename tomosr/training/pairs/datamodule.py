@@ -19,7 +19,6 @@ from tomosr.training.datamodule import BaseDataModule, ScanSource, as_list, open
 from tomosr.training.holdout import Split, VolumeTest, read_levels, runs, split, working_levels
 from tomosr.training.scan_profile import ScanProfile
 
-MAX_THINNINGS = 8
 MIN_VIEWS = 3
 TUNING_SLICES = 8
 
@@ -52,6 +51,8 @@ class PairDataModule(BaseDataModule):
     A target is a volume, or a scan for `recon` to reconstruct. Without scans, `phantoms` are
     simulated, and one more for the test.
     """
+
+    max_thinnings = 8
 
     def __init__(
         self,
@@ -164,7 +165,7 @@ class PairDataModule(BaseDataModule):
                 f"{scan.name}. Lower it."
             )
         offsets = [offset for offset in range(every) if offset != every // 2]
-        offsets = offsets[:: -(-len(offsets) // MAX_THINNINGS)]
+        offsets = offsets[:: -(-len(offsets) // self.max_thinnings)]
         *some, other = (scan.select(slice(each, None, every)) for each in (*offsets, every // 2))
         return some, other
 
