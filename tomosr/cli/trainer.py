@@ -35,7 +35,7 @@ def check_trainer(settings: Config) -> int:
     for key in ("max_steps", "max_epochs", "patience", "num_nodes"):
         if settings.get(key) is not None:
             check_whole(f"trainer.{key}", settings[key])
-    if not (_duration(settings["max_time"]) or settings["max_steps"] or settings.get("max_epochs")):
+    if not (duration(settings["max_time"]) or settings["max_steps"] or settings.get("max_epochs")):
         raise InputError("Training needs an end. Give trainer.max_time or trainer.max_steps.")
     accelerator, devices = settings["accelerator"], settings["devices"]
     check_choice("trainer.accelerator", accelerator, ("auto", "cpu", "gpu", "cuda", "mps"))
@@ -89,7 +89,7 @@ def make_trainer(
         settings.pop(key, None)
     if steps := int(settings.pop("fast_dev_run", 0)):  # Lightning's own would save nothing
         settings["max_steps"] = steps
-    settings["max_time"] = _duration(settings.get("max_time"))
+    settings["max_time"] = duration(settings.get("max_time"))
     settings["accelerator"] = choose_accelerator(settings, group)
     if settings["accelerator"] == "cpu" and isinstance(settings["devices"], list):
         settings["devices"] = len(settings["devices"])
@@ -139,7 +139,8 @@ def quiet_lightning() -> Iterator[None]:
                 each.setLevel(level)
 
 
-def _duration(value: Any) -> timedelta | None:
+def duration(value: Any) -> timedelta | None:
+    """What `trainer.max_time` means."""
     if value is None:
         return None
     text, seconds = str(value).strip(), 0.0

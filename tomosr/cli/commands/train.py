@@ -14,7 +14,7 @@ from tomosr.cli.fine_tuning import inherit_settings
 from tomosr.cli.fit import assemble, fit_and_test
 from tomosr.cli.outputs import table
 from tomosr.cli.ranks import find_process_group, run_on_ranks
-from tomosr.cli.trainer import _duration, check_trainer, users_own
+from tomosr.cli.trainer import check_trainer, duration, users_own
 from tomosr.support.errors import InputError
 from tomosr.support.files import replacing
 from tomosr.training.checkpoint import read_checkpoint
@@ -32,7 +32,7 @@ def train(config: Config) -> float | None:
         log.info("%s is already finished.", folder)
     else:
         log.info("Preparing the training data.")
-        limit = _duration(config["trainer"]["max_time"])
+        limit = duration(config["trainer"]["max_time"])
         data.plan(config["trainer"]["max_steps"], limit and limit.total_seconds())
         data.setup()
         for name, figure in data.pictures().items() if group.is_global_zero else ():
