@@ -83,3 +83,17 @@ def test_a_bad_angle_beside_text_is_named_by_its_line(tmp_path, bad):
     (tmp_path / "angles.csv").write_text(f"a.tif,0.0\nb.tif,0.5\n{bad}\nd.tif,1.5\ne.tif,2.0")
     with pytest.raises(InputError, match="line 3"):
         read_angles(tmp_path / "angles.csv")
+
+
+def test_a_plain_folder_is_read_through_the_description_in_it(tmp_path):
+    write_images(tmp_path, "view_{}.tif", counts(TRUTH))
+    own = tmp_path / "scan.yaml"
+    own.write_text("projections: .\nbeam: parallel\npixel: 0.5\nwhite: auto\ncenter: 7\n")
+    for path in (tmp_path, own):
+        with pytest.raises(InputError, match="does not state angles"):
+            read_scan(path)
+    own.write_text(own.read_text() + "angles: {step: 15}\n")
+    geometry = read_scan(tmp_path, pixel=2).geometry
+    assert (geometry.angles[1], geometry.center, geometry.pixel[1]) == pytest.approx((15, 7, 2))
+    # Keys that describe the folder by themselves leave the description unread.
+    assert read_scan(tmp_path, **PARALLEL | {"white": "auto"}).geometry.center != 7

@@ -19,11 +19,16 @@ from tomosr.support.errors import InputError
 log = logging.getLogger(__name__)
 
 _LONGEST_CHAIN = 8
+OWN_DESCRIPTION = "scan.yaml"
 
 
 def follow_descriptions(path: Path, given: Keys) -> tuple[Recording, Keys]:
     """Descriptions may amend each other; the nearest to the user wins."""
+    followed: set[Path] = set()
     for _ in range(_LONGEST_CHAIN):
+        if (inner := path / OWN_DESCRIPTION).resolve() not in followed and _needs(inner, given):
+            path = inner
+        followed.add(path.resolve())
         if not is_description(path):
             recording = read_recording(path)
             if "projections" in given:
@@ -35,6 +40,16 @@ def follow_descriptions(path: Path, given: Keys) -> tuple[Recording, Keys]:
             raise InputError(f"{path} needs projections: the images, or a scanner's folder.")
         path = given.pop("projections")
     raise InputError(f"The projections of {path} lead back to a description, again and again.")
+
+
+def _needs(description: Path, given: Keys) -> bool:
+    """Whether its folder cannot be read without it: no header or key gives the angles."""
+    if given.keys() & {"angles", "vectors"} or not description.is_file():
+        return False
+    try:
+        return read_recording(description.parent).format == "image folder"
+    except InputError:
+        return True
 
 
 def _merged(base: Keys, amendments: Keys) -> Keys:
