@@ -12,6 +12,7 @@ from tomosr.prepare.corrections.hardening import find_hardening
 from tomosr.prepare.corrections.shifts import beyond_rigid
 from tomosr.recon.drift import find_drift
 from tomosr.recon.fdk import FDKReconstruction
+from tomosr.simulate.phantoms.rock import Rock
 from tomosr.simulate.shapes import Ellipsoid, line_integrals
 from tomosr.support.errors import InputError
 
@@ -178,6 +179,11 @@ def test_the_key_for_a_fault_is_suggested_and_no_other(beam, span, fault):
     key = "rings" if fault in stripes else "shifts" if fault in drift else "hardening"
     expected = set() if fault in (None, "truncated") else {key}
     assert suggestions(scan).keys() - ({"center"} if fault in drift else set()) == expected
+
+
+@pytest.mark.parametrize("size", [96, 256])
+def test_the_edges_of_a_centred_core_are_not_stripes(size):
+    assert "rings" not in suggestions(Rock(size=size, rows=8, views=120, drift=0).scan("overview"))
 
 
 def test_a_wrong_axis_or_direction_is_pointed_out():

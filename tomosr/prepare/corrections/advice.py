@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from tomosr.geometry import Scan
 from tomosr.prepare.axis import with_axis
@@ -59,7 +60,8 @@ def suggestions(scan: Scan) -> dict[str, str]:
 def _stripes(band: Scan) -> float:
     """The height of stripes that would show as rings; 0 if there are none."""
     # A fourth difference is blind to the sample but for its edges, and those move.
-    lines = np.diff(band.projections[:, spread(band.geometry.n_rows, 8)], 4, axis=2) / np.sqrt(70)
+    rows = band.projections[:, spread(band.geometry.n_rows, 8)]
+    lines = np.diff(rows, 4, axis=2) / np.sqrt(70)
     means = np.array([group.mean(0) for group in np.array_split(lines, _RING_GROUPS)])
     stripes = np.median(means, axis=0)
     heights, scatter = np.abs(stripes), np.median(np.abs(means - stripes), axis=0)
@@ -73,7 +75,10 @@ def _stripes(band: Scan) -> float:
     twins = np.where((mirrored >= 0) & (mirrored < width), heights[:, mirrored % width], 0).max(1)
     least = np.maximum(2 * twins, 3 * scatter).clip(max(0.004, 0.5 * noise, 6 * usual))
     steady = np.abs(np.sign(means).mean(0)) > 0.85
-    lone = heights[steady & (heights > least)]
+    # Pixels may cut a centred rod's two edges unlike, so the step from air into it is passed over.
+    around = sliding_window_view(np.pad(rows.mean(0), ((0, 0), (2, 2)), "edge"), 9, 1)
+    is_rim = (around.max(2) > 0.1 * around.max()) & (around.min(2) < 0.1 * around.max(2))
+    lone = heights[steady & (heights > least) & ~is_rim]
     return float(lone.max() * np.sqrt(70) / 6) if len(lone) >= len(heights) / 2 else 0.0
 
 
