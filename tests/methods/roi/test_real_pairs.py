@@ -11,4 +11,4 @@ def test_a_real_pair_beats_cubic_where_the_zoom_never_looked(real_data, tmp_path
     pair = getattr(roi_real, name)(real_data, tmp_path)
     keys = [f"data.overview={pair.overview}", f"data.zooms=[{pair.zoom}]", "trainer.max_steps=200"]
     tomosr.run(["train", *keys, f"output={tmp_path}/run"])
-    assert pair.error(roi_real.predicted(tmp_path / "run", pair)) < most * pair.error(pair.cubic)
+    assert pair.error(roi_real.predicted(tmp_path / "run", pair)) < most * pair.error(pair.plain)

@@ -33,6 +33,7 @@ def test_the_denoised_score_is_near_the_true_one(photons):
     )
     assert metrics["mse_ratio"] > 0.85 or photons != 2000
     assert errors["learned"] < errors[metrics["best_classical"]] < errors["cubic"]
+    assert photons != 2000 or errors["TV-denoised cubic"] < 0.9 * errors["cubic"]
     true_porosity = np.mean(truth < np.median(truth) / 2)
     found = {name: abs(each["porosity"] - true_porosity) for name, each in metrics["pores"].items()}
     assert found["learned"] < found["cubic"]

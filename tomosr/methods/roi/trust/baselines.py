@@ -1,4 +1,4 @@
-"""The best that needs no network: cubic at its best blur, and a least-squares linear filter."""
+"""The best that needs no network: cubic after a blur or TV, and a least-squares linear filter."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -7,12 +7,14 @@ from itertools import product
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy import ndimage
+from skimage.restoration import denoise_tv_chambolle
 
 from tomosr.methods.roi.zoom.pair import CONTEXT, Box, ZoomPair, between, ends
 from tomosr.metrics.image import mse
 from tomosr.recon.resample import resample
 
 BLURS = (0, 0.1, 0.2, 0.3, 0.4, 0.55, 0.7, 1, 1.4)  # sigmas, in coarse voxels
+TV_WEIGHTS = (0.04, 0.08, 0.16, 0.32, 0.64, 1.3)  # of the coarse voxels' standard deviation
 REACHES, RIDGES = (1, 2, 3), (1e-6, 1e-5, 1e-4, 1e-3, 1e-2, 1e-1)
 MAX_SAMPLES = 30_000  # coarse voxels
 
@@ -22,14 +24,21 @@ Upsampler = Callable[[ZoomPair, Box], np.ndarray]
 def tuned_baselines(
     pairs: Sequence[ZoomPair], masks: Sequence[np.ndarray], validation: tuple[ZoomPair, Box]
 ) -> dict[str, Upsampler]:
-    """The better one first. The filter is fitted where `masks` allow; `validation` tunes both."""
-    target = validation[0].fine_in(validation[1])
-    blurred: list[Upsampler] = [BlurredCubic(sigma) for sigma in BLURS]
+    """The best two kinds, in order. The filter is fitted where `masks` allow.
+
+    `validation` tunes each kind, and ranks them.
+    """
+    target, spread = validation[0].fine_in(validation[1]), float(validation[0].coarse[0].std()) or 1
+    kinds: dict[str, Sequence[Upsampler]] = {
+        "blurred cubic": [BlurredCubic(sigma) for sigma in BLURS],
+        "TV-denoised cubic": [DenoisedCubic(weight * spread) for weight in TV_WEIGHTS],
+        "linear filter": _filters(pairs, masks),
+    }
     tuned = {}
-    for name, choices in (("blurred cubic", blurred), ("linear filter", _filters(pairs, masks))):
+    for name, choices in kinds.items():
         errors = [mse(each(*validation), target) for each in choices]
         tuned[name] = min(errors), choices[int(np.argmin(errors))]
-    return {name: tuned[name][1] for name in sorted(tuned, key=lambda name: tuned[name][0])}
+    return {name: tuned[name][1] for name in sorted(tuned, key=lambda name: tuned[name][0])[:2]}
 
 
 @dataclass(frozen=True)
@@ -43,6 +52,18 @@ class BlurredCubic:
         cubic = resample(around.load(), around.grid, pair.fine_grid(wider))
         blurred = ndimage.gaussian_filter(cubic, self.sigma * pair.factors)
         return blurred[between(margin * pair.factors, (margin + stop - start) * pair.factors)]
+
+
+@dataclass(frozen=True)
+class DenoisedCubic:
+    """Total variation on the coarse voxels, which on a noisy overview beats any blur."""
+
+    weight: float
+
+    def __call__(self, pair: ZoomPair, box: Box) -> np.ndarray:
+        around = pair.surroundings(box)
+        values = denoise_tv_chambolle(around.load().squeeze(), self.weight, max_num_iter=50)
+        return resample(values.reshape(around.grid.shape), around.grid, pair.fine_grid(box))
 
 
 @dataclass(frozen=True)
