@@ -21,7 +21,8 @@ def save_comparison(
 
     figure = Figure(figsize=(3.4 * len(images), 6.8 * shape + 0.8), layout="constrained")
     above, below = figure.subplots(2, len(images))
-    aspect = "equal" if 0.4 < shape < 1.5 else "auto"
+    # Only a strip, such as a few rows of a sinogram, is stretched.
+    aspect = "equal" if max(reference.shape) < 5 * min(reference.shape) else "auto"
     for top, bottom, (name, image) in zip(above, below, images.items(), strict=True):
         top.imshow(image, "gray", vmin=low, vmax=high, aspect=aspect)
         top.set_title(name, parse_math=False)

@@ -43,5 +43,6 @@ def stage(what: str) -> Iterator[None]:
         done.set()
         ticker.join()
         _stages.pop()
+        line.clear()  # a log message may have drawn it, which `close` would not know
         line.close()
         log.debug("%s took %.1f CPU seconds.", what, time.process_time() - began)
