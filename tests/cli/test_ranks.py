@@ -9,7 +9,7 @@ import pytest
 import tomosr
 from tests.recon.test_slabs import rod
 from tests.stored.make import FOLDER
-from tests.tiny import start
+from tests.tiny import run_as_two_ranks, start
 from tomosr.cli.ranks import find_process_group
 from tomosr.io.scans.scan_file import write_scan
 
@@ -50,32 +50,21 @@ def test_torchrun_within_srun_has_the_last_word(monkeypatch):
     assert place(step(0, 2, 2, rank=1) | own, monkeypatch) == (6, 8, 2, 4)
 
 
-def job_of(tasks):
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        port = probe.getsockname()[1]
-    return {"MASTER_ADDR": "127.0.0.1", "MASTER_PORT": port, "SLURM_NTASKS": tasks}
-
-
 def test_two_ranks_share_the_slabs_of_an_iterative_method(tmp_path):
     write_scan(tmp_path / "rod.h5", rod(), {})
     keys = ["recon=tv", "recon.iterations=6", "memory=1.6MB", f"input={tmp_path}/rod.h5"]
     tomosr.run(["reconstruct", *keys, f"output={tmp_path}/alone.h5"])
-    command, shared = ["reconstruct", *keys, f"output={tmp_path}/shared.h5"], job_of(2)
-    ranks = [start(command, **shared, SLURM_PROCID=n) for n in range(2)]
-    try:
-        errors = [each.communicate(timeout=200)[1] for each in ranks]
-    finally:
-        for each in ranks:
-            each.kill()
-    assert [each.returncode for each in ranks] == [0, 0], errors
-    assert "slabs to fit memory=" in errors[0]
+    outputs = run_as_two_ranks(["reconstruct", *keys, f"output={tmp_path}/shared.h5"], "srun")
+    assert "slabs to fit memory=" in outputs[0][1]
     alone, together = (tomosr.read_volume(tmp_path / f"{n}.h5").load() for n in ("alone", "shared"))
     np.testing.assert_allclose(together, alone, atol=1e-6 * alone.max())
 
 
 def test_an_error_on_one_rank_stops_the_others(tmp_path):
-    shared = job_of(3)
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        port = probe.getsockname()[1]
+    shared = {"MASTER_ADDR": "127.0.0.1", "MASTER_PORT": port, "SLURM_NTASKS": 3}
     command = [
         "reconstruct",
         f"input={FOLDER / 'fourshape_scan.h5'}",
