@@ -7,7 +7,7 @@ QUICK := tests/geometry tests/metrics tests/io/volumes tests/stored tests/cli/te
 	tests/cli/test_check.py::test_reports_versions_and_agreement \
 	tests/cli/test_train.py::test_every_experiment_logs_under_the_same_names
 
-.PHONY: demo install test test-quick test-lowest lint wheel-check bench
+.PHONY: demo install test test-quick test-lowest lint wheel-check docs pictures notebooks bench
 
 demo: .venv/.installed
 	$(BIN)/python train.py
@@ -32,15 +32,23 @@ lint: .venv/.installed-dev
 wheel-check: .venv/.installed-dev
 	bash .ci/check-wheel
 
+docs: .venv/.installed-dev
+	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build --strict
+
+pictures: .venv/.installed-dev
+	$(BIN)/python -m scripts.pictures
+	$(BIN)/python -m scripts.tutorial
+
+notebooks: .venv/.installed-dev
+	$(BIN)/python -m scripts.notebooks
+
 bench: .venv/.installed-bench
 	$(BIN)/python -m benchmarks.projectors
 	$(BIN)/python -m benchmarks.networks
 	$(BIN)/python -m benchmarks.commands
 	$(BIN)/python -m benchmarks.large_volume
-	$(BIN)/python -m benchmarks.roi_lab
+	$(BIN)/python -m benchmarks.estimate
 	OMP_NUM_THREADS=1 $(BIN)/python -m benchmarks.slice_peers
-	test -z "$$TOMOSR_FIRST_RELEASE" || $(BIN)/python -m benchmarks.prediction
-	test -z "$$TOMOSR_FIRST_RELEASE" || $(BIN)/python -m benchmarks.wide_scans
 
 .venv/.installed: pyproject.toml constraints.txt
 	test -x $(BIN)/pip || $(PYTHON) -m venv .venv
@@ -48,9 +56,19 @@ bench: .venv/.installed-bench
 	touch $@
 
 .venv/.installed-dev: .venv/.installed
-	$(INSTALL) --editable '.[dev,joblib,optuna,slurm]'
+	$(INSTALL) --editable '.[dev,docs,joblib,optuna,slurm]'
 	touch $@
 
-.venv/.installed-bench: .venv/.installed
+.venv/.installed-docs: .venv/.installed-dev
+	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build --strict
+
+pictures: .venv/.installed-dev
+	$(BIN)/python -m scripts.pictures
+	$(BIN)/python -m scripts.tutorial
+
+notebooks: .venv/.installed-dev
+	$(BIN)/python -m scripts.notebooks
+
+bench: .venv/.installed
 	$(INSTALL) --editable '.[bench]'
 	touch $@

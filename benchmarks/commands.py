@@ -3,7 +3,6 @@
 It needs 3 GB of free disk space under benchmarks/results, and gives that back.
 """
 
-import json
 import subprocess
 import sys
 import tempfile
@@ -17,10 +16,10 @@ from unittest.mock import patch
 import numpy as np
 
 import tomosr
-from benchmarks.common import RESULTS, timed, train, write_table
+from benchmarks.common import metrics, timed, train
+from benchmarks.tables import RESULTS, cell, write_table
 from tomosr.io.scans.scan_file import write_scan
 from tomosr.simulate.phantoms.foam import Foam
-from tomosr.training.checkpoint import BUILT_IN
 from tomosr.training.datamodule import TrainBatches
 
 Rows = Iterator[dict[str, Any]]
@@ -33,8 +32,8 @@ PEAK = (
 
 
 def row(work: str, beside: str, ours: float, theirs: float, unit: str) -> dict[str, Any]:
-    figures = {"ours": ours, "theirs": theirs, "unit": unit, "ratio": ours / theirs}
-    return {"work": work, "beside": beside} | figures
+    figures = {"Measured": f"{cell(ours)} {unit}", "Beside": beside, "Ratio": ours / theirs}
+    return {"Work": work} | figures
 
 
 def output_of(*command: Any) -> str:
@@ -57,7 +56,7 @@ def startup(folder: Path) -> Rows:
     ):
         seconds, text = timed(lambda arguments=arguments: output_of(*TOMOSR, *arguments))
         assert expected in text
-        yield row(f"tomosr {arguments[0]}", "import torch", seconds, torch, "s")
+        yield row(f"`tomosr {arguments[0]}`", "`import torch`", seconds, torch, "s")
 
 
 def loader(folder: Path) -> Rows:
@@ -69,7 +68,7 @@ def loader(folder: Path) -> Rows:
         waits.append(seconds)
         return batch
 
-    for experiment in (name for name in BUILT_IN if name != "nnfdk"):  # whose voxels stay in memory
+    for experiment in ("roi", "udnn"):
         waits.clear()
         with patch.object(TrainBatches, "__getitem__", watched):
             run = train(
@@ -77,13 +76,13 @@ def loader(folder: Path) -> Rows:
             )
         waiting, total = (
             sum(waits),
-            json.loads((run / "metrics.json").read_text())["training"]["seconds"],
+            metrics(run)["training"]["seconds"],
         )
         yield row(f"{experiment}: waiting for batches", "its training steps", waiting, total, "s")
 
 
 def predict(folder: Path) -> Rows:
-    """The default sub-pixel model, from projections to a file, at 384^3 and ten times that."""
+    """The default sub-pixel model, from projections to a file, at 384³ and ten times that."""
     checkpoint = train("commands/predict", "trainer.max_steps=100")
     measured = []
     for size in (96, 208):
@@ -100,7 +99,7 @@ def predict(folder: Path) -> Rows:
     for name, unit, small, large in zip(
         ("peak memory", "time"), ("GB", "ns a voxel"), *measured, strict=True
     ):
-        yield row(f"predict's {name} at 832^3", "at 384^3", large, small, unit)
+        yield row(f"predict's {name} at 832³", "at 384³", large, small, unit)
 
 
 def main(names: list[str]) -> None:

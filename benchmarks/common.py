@@ -1,19 +1,48 @@
-"""What the benchmarks share: timing, real data, training a row and writing a table."""
+"""What the benchmarks share: timing, real scans and training a run."""
 
+import json
 import os
 import sys
+import tempfile
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-RESULTS = Path(__file__).parent / "results"
+from benchmarks.tables import RESULTS
+
+SEEDS = (0, 1, 2)
+DISCS = ("ta", "tb", "tc", "td")
 
 
 def real_data() -> Path:
     if not os.environ.get("TOMOSR_DATA"):
         sys.exit("Set TOMOSR_DATA to the folder of real scans; see docs/development.md.")
     return Path(os.environ["TOMOSR_DATA"]).resolve()
+
+
+def disc(name: str) -> dict[str, Any]:
+    """The description of one of the Helsinki challenge's `DISCS`, without its repeated view."""
+    file = real_data() / f"fan_htc2022/{name}.npz"
+    keys = {"beam": "fan", "source_origin": 410.66, "source_detector": 553.74, "pixel": 0.2}
+    data = {"projections": f"{file}:sinogram", "angles": f"{file}:angles_deg", "views": [0, 720]}
+    return data | keys | {"values": "line_integrals"}
+
+
+def cylinder() -> dict[str, Any]:
+    """The description of Thomas Pellegrin's cone-beam scan."""
+    keys = {"source_origin": 308.7, "source_detector": 457.7, "pixel": 0.37026, "white": 51700}
+    keys |= {"angles": {"start": 0, "step": -1}, "axis": "horizontal"}
+    folder = str(real_data() / "cone_cylinder/projections")
+    return {"projections": folder, "center": 176.6, "roll": -0.88} | keys
+
+
+def opened(description: dict[str, Any], **more: Any) -> Any:
+    """That scan, in memory."""
+    from tomosr import read_scan
+
+    keys = description | more
+    return read_scan(keys.pop("projections"), **keys).loaded()
 
 
 def timed(
@@ -28,6 +57,11 @@ def timed(
     return min(times), result
 
 
+def cpu_timed(work: Callable[[], Any]) -> tuple[float, Any]:
+    """Of one call, in CPU seconds."""
+    return timed(work, 1, time.process_time)
+
+
 def train(name: str, *overrides: str) -> Path:
     """Run `tomosr train` in this process, and return the run's folder."""
     from tomosr.cli.main import run
@@ -37,16 +71,18 @@ def train(name: str, *overrides: str) -> Path:
     return folder
 
 
-def write_table(name: str, rows: Sequence[dict[str, Any]]) -> None:
-    """Print the rows as a Markdown table, and keep it as results/<name>.md."""
-    columns = list(dict.fromkeys(key for row in rows for key in row))
-    lines = [columns, ["---"] * len(columns)]
-    lines += [[_cell(row.get(key, "")) for key in columns] for row in rows]
-    text = "".join(f"| {' | '.join(line)} |\n" for line in lines)
-    RESULTS.mkdir(exist_ok=True)
-    (RESULTS / f"{name}.md").write_text(text)
-    print(text, flush=True)
+def fitted(module: Any, data: Any, steps: int) -> Any:
+    """The best of these steps on validation data, as from `tomosr train` but without its test."""
+    from pytorch_lightning import Trainer, callbacks, seed_everything
+
+    seed_everything(data.seed, verbose=False)
+    quiet = {"enable_progress_bar": False, "enable_model_summary": False, "logger": False}
+    with tempfile.TemporaryDirectory() as folder:
+        best = callbacks.ModelCheckpoint(folder, monitor="val/loss")
+        stop = callbacks.EarlyStopping("val/loss", patience=20)
+        Trainer(max_steps=steps, callbacks=[best, stop], **quiet).fit(module(), data)
+        return module.load_from_checkpoint(best.best_model_path)
 
 
-def _cell(value: Any) -> str:
-    return f"{value:.4g}" if isinstance(value, float) else str(value)
+def metrics(run: Path) -> dict[str, Any]:
+    return json.loads((run / "metrics.json").read_text())

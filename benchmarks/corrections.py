@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 from scipy.ndimage import distance_transform_edt
 
-from benchmarks.common import real_data, write_table
+from benchmarks.common import real_data
+from benchmarks.tables import write_table
 from tomosr import Geometry, Grid, Scan, read_scan
 from tomosr.prepare.corrections.hardening import find_hardening, linearised
 from tomosr.prepare.corrections.shifts import beyond_rigid
@@ -38,11 +39,15 @@ def shifts() -> list[dict[str, Any]]:
         for place in rng.uniform(-0.55, 0.55, (40, 3)) * (height, radius, radius):
             shapes.append(Ellipsoid(place, rng.uniform(0.04, 0.15, 3) * radius, 0.5 / radius))
         scan = _noisy(geometry, line_integrals(shapes, replace(geometry, vectors=moved)))
-        case = f"{beam}, {span} degrees, {height} x {width}, sample {sample} views wide"
+        case = f"{beam}, {span} degrees, {width} columns" + ", a wider sample" * (sample > 1)
         rows.append(_drift_row(case, scan, drift))
     for name, center in (("high", 972.8), ("low", 973.1)):
         scan = read_scan(real_data() / "fan_dose_pair" / name, center=center)
-        rows.append(_drift_row(f"FleX-ray {name}", scan, np.zeros((scan.geometry.n_views, 2))))
+        rows.append(
+            _drift_row(
+                f"real FleX-ray row, {name} dose", scan, np.zeros((scan.geometry.n_views, 2))
+            )
+        )
     return rows
 
 
@@ -50,7 +55,8 @@ def _drift_row(case: str, scan: Scan, drift: np.ndarray) -> dict[str, Any]:
     began = time.process_time()
     error = beyond_rigid(find_drift(scan) - drift, scan.geometry)
     columns, rows = np.sqrt(np.mean(error**2, axis=0)).tolist()
-    return {"case": case, "columns": columns, "rows": rows, "seconds": time.process_time() - began}
+    errors = {"Error in columns": f"{columns:.2f}", "In rows": f"{rows:.2f}"}
+    return {"Scan": case} | errors | {"CPU seconds": time.process_time() - began}
 
 
 def hardening() -> list[dict[str, Any]]:
@@ -65,7 +71,9 @@ def hardening() -> list[dict[str, Any]]:
             each[abs(depth - 0.85) < 0.05].mean() / each[depth < 0.3].mean() for each in images
         ]
         before, after = np.subtract(ratios, 1).tolist()
-        rows.append({"case": f"cylinder, softest {soft}", "before": before, "after": after})
+        rows.append(
+            _percentages(f"simulated, softest rays absorbed {soft}x: cupping", before, after)
+        )
     for disc in ("ta", "tb", "tc", "td"):
         data = np.load(real_data() / f"fan_htc2022/{disc}.npz")
         keys: dict[str, Any] = {"source_origin": 410.66, "source_detector": 553.74, "pixel": 0.2}
@@ -77,8 +85,16 @@ def hardening() -> list[dict[str, Any]]:
         )
         acrylic = distance_transform_edt(data["segmentation"][::-2, ::2]) > 3
         before, after = (float(each[acrylic].std() / each[acrylic].mean()) for each in images)
-        rows.append({"case": disc, "before": before, "after": after})
+        rows.append(_percentages(f"real disc `{disc}`: spread", before, after))
     return rows
+
+
+def _percentages(case: str, before: float, after: float) -> dict[str, str]:
+    return {
+        "Scan and measure": case,
+        "Before, %": f"{100 * before:.1f}",
+        "After, %": f"{100 * after:.1f}",
+    }
 
 
 def _before_and_after(scan: Scan, grid: Grid) -> list[np.ndarray]:

@@ -11,13 +11,16 @@ from functools import cache, partial
 from unittest.mock import patch
 
 import numpy as np
-from matplotlib.figure import Figure
+from skimage.filters import threshold_otsu
 
-from benchmarks.common import RESULTS, timed, write_table
+from benchmarks.common import DISCS, SEEDS, timed
 from benchmarks.dart_astra import AstraCpuProjector
 from benchmarks.dart_data import bone, disc
+from benchmarks.tables import write_headline, write_table
 from tomosr.metrics.rnmp import enlarged, rnmp
 from tomosr.recon.dart.reconstruction import DART
+from tomosr.recon.tv.reconstruction import TV
+from tomosr.recon.tv.weight import first_weight, lowest
 from tomosr.simulate.phantoms.rings import Rings
 from tomosr.simulate.phantoms.thin_foam import ThinFoam
 
@@ -60,21 +63,37 @@ def coarse_baseline(cases, **keys):
     )
 
 
+def thresholded_tv(scan, truth, a):
+    """Labels on DART's grid. The weight and the threshold are those that suit the truth best."""
+    grid, wanted = DART(upsample=a).default_grid(scan), truth.labels == truth.labels.max()
+
+    @cache
+    def labels(weight):
+        values = TV(weight=weight)(scan, grid).load()
+        cuts = np.linspace(0.2, 0.8, 25) * np.percentile(values, 99.5)
+        return np.uint8(values > min(cuts, key=lambda cut: rnmp(values > cut, wanted)))
+
+    found = lowest(lambda weight: rnmp(labels(weight), wanted), first_weight(scan))
+    return labels(found)
+
+
 def paper_row(name, cases, a):
     def mean(**keys):
         return np.mean([rnmp(as_in_paper(*case, **keys).labels, case[1].labels) for case in cases])
 
     materials = len(cases[0][1].report["levels"])
-    row = {"phantom": name, "a": a, "a = 1, S-SIRT": coarse_baseline(cases, materials=materials)}
-    row["a = 1, DART"] = mean(upsample=1)
+    sirt = coarse_baseline(cases, materials=materials)
+    row = {"Phantom": name, "a": a, "a = 1: S-SIRT, DART": f"{sirt:.3f}, {mean(upsample=1):.3f}"}
     for short, detector in (("SU", "interpolate"), ("DS", "supersample")):
-        row[f"{short}, S-SIRT"] = mean(upsample=a, detector=detector, iterations=0)
-        row[f"{short}, DART"] = mean(upsample=a, detector=detector)
+        sirt, dart = (
+            mean(upsample=a, detector=detector, **keys) for keys in ({"iterations": 0}, {})
+        )
+        row[f"{short}: S-SIRT, DART"] = f"{sirt:.3f}, {dart:.3f}"
+    tv = [rnmp(thresholded_tv(*case, a), case[1].labels == materials - 1) for case in cases]
     results = [(run(scan, upsample=a, materials=materials), truth) for scan, truth in cases]
-    row["defaults"] = np.mean([rnmp(result.labels, truth.labels) for result, truth in results])
-    row["DS DART / a = 1 S-SIRT"] = row["DS, DART"] / row["a = 1, S-SIRT"]
-    row["worst level error, %"] = 100 * max(level_error(*each) for each in results)
-    return [row]
+    defaults = [rnmp(result.labels, truth.labels) for result, truth in results]
+    row |= {"Thresholded TV": f"{np.mean(tv):.3f}", "DART's defaults": f"{np.mean(defaults):.3f}"}
+    return [row | {"Worst `auto` level, %": 100 * max(level_error(*each) for each in results)}]
 
 
 def foam():
@@ -90,7 +109,7 @@ def bone_3d():
     return paper_row("bone, 3D", [bone(slice(0, 32))], 4)
 
 
-def ring_errors(phantom, result, truth):
+def ring_errors(phantom, labels, truth):
     """Each ring's rNMP; a false positive counts against the nearest ring."""
 
     def count(mask):
@@ -100,32 +119,23 @@ def ring_errors(phantom, result, truth):
 
     true = truth.labels[0]
     names = [f"{width:g}" if width >= 1 else f"1/{1 / width:.0f}" for width in phantom.widths]
-    errors = count(enlarged(result.labels[0], true.shape) != true) / count(true)
-    return dict(zip(names, errors, strict=True))
+    errors = count(enlarged(labels[0], true.shape) != true) / count(true)
+    return {name: f"{error:.2f}" for name, error in zip(names, errors, strict=True)}
 
 
 def rings():
     phantom = Rings(refine=20)
     scan, truth = simulated(phantom)
     paper = partial(as_in_paper, scan, truth)
-    results = {f"DS DART, a = {a}": paper(upsample=a) for a in (1, 2, 4, 10)} | {
-        "DS DART, a = 10, long": paper(upsample=10, **LONG),
-        "defaults, a = 10": run(scan, upsample=10),
-        "textbook DS DART, a = 10": paper(upsample=10, **TEXTBOOK),
-        "DS S-SIRT, a = 10": paper(upsample=10, iterations=0),
-        "SU DART, a = 10": paper(upsample=10, detector="interpolate"),
-        "SU S-SIRT, a = 10": paper(upsample=10, detector="interpolate", iterations=0),
+    results = {f"DART, a = {a}": paper(upsample=a) for a in (1, 4, 10)} | {
+        "DART, a = 10, long": paper(upsample=10, **LONG),
+        "textbook DART, a = 10": paper(upsample=10, **TEXTBOOK),
+        "DART with SU, a = 10": paper(upsample=10, detector="interpolate"),
+        "S-SIRT, a = 10": paper(upsample=10, iterations=0),
     }
-    figure, rows = Figure((25, 10), layout="tight"), []
-    for axes, (name, result) in zip(figure.subplots(2, 5).flat, results.items(), strict=True):
-        levels = {"level error, %": 100 * level_error(result, truth)}
-        rows.append({"method": name} | ring_errors(phantom, result, truth) | levels)
-        size = result.labels.shape[1]
-        part = slice(size // 2, size * 5 // 6)
-        axes.imshow(result.labels[0, part, part], cmap="gray")
-        axes.set(title=name, xticks=[], yticks=[])
-    save(figure, "dart_rings.png")
-    return rows
+    labels = {name: result.labels for name, result in results.items()}
+    labels["thresholded TV, a = 10"] = thresholded_tv(scan, truth, 10)
+    return [{"Method": name} | ring_errors(phantom, each, truth) for name, each in labels.items()]
 
 
 def is_resolved(width, count, a):
@@ -135,10 +145,8 @@ def is_resolved(width, count, a):
 
 def views():
     """The thinnest single ring that is resolved, in halvings from the last view count's."""
-    counts, rows = (2, 4, 8, 16, 45), []
-    figure = Figure((6, 4), layout="tight")
-    axes = figure.subplots()
-    for a in (1, 2, 4, 10):
+    counts, rows = (4, 8, 16, 45), []
+    for a in (1, 4, 10):
         thinnest, width = {}, 4.0
         for count in counts:
             resolved = cache(partial(is_resolved, count=count, a=a))
@@ -146,32 +154,37 @@ def views():
                 width *= 2
             while width > 1 / 16 and resolved(width) and resolved(width / 2):
                 width /= 2
-            thinnest[count] = width if resolved(width) else np.nan
+            thinnest[count] = f"{width:g}" if resolved(width) else "none"
         rows.append({"a": a} | {f"{count} views": width for count, width in thinnest.items()})
-        axes.plot(counts, list(thinnest.values()), "o-", label=f"a = {a}")
-    axes.set_yscale("log", base=2)
-    axes.set(xlabel="views", ylabel="thinnest resolved wall, in pixels")
-    axes.legend()
-    save(figure, "dart_views.png")
     return rows
 
 
 def discs():
-    cases = {name: disc(name) for name in ("ta", "tb", "tc", "td")}
+    """DART's seed chooses which voxels it frees."""
+    cases = [disc(name) for name in DISCS]
+
+    def errors(**keys):
+        return [rnmp(run(scan, **keys).labels, truth.labels) for scan, truth in cases]
+
+    def otsu(scan):
+        values = TV()(scan, DART(upsample=8).default_grid(scan)).load()
+        return values > threshold_otsu(values.ravel())
+
+    seeds = np.array([errors(upsample=8, seed=seed) for seed in SEEDS])
     methods = {
-        "S-SIRT, a = 1": {"upsample": 1, "iterations": 0},
-        "S-SIRT, a = 8": {"upsample": 8, "iterations": 0},
-        "textbook DART": {"upsample": 8, "levels": [0, 0.034], "correction": False} | TEXTBOOK,
-        "defaults": {"upsample": 8},
+        "S-SIRT, a = 1": errors(upsample=1, iterations=0),
+        "S-SIRT": errors(upsample=8, iterations=0),
+        "TV, `weight=auto` and Otsu's threshold": [rnmp(otsu(s), t.labels) for s, t in cases],
+        "TV, best weight and threshold": [rnmp(thresholded_tv(*c, 8), c[1].labels) for c in cases],
+        "textbook DART": errors(upsample=8, levels=[0, 0.034], correction=False, **TEXTBOOK),
+        "DART": seeds.mean(0),
     }
-    rows = []
-    for method, keys in methods.items():
-        errors = {
-            name: rnmp(run(scan, **keys).labels, reference.labels)
-            for name, (scan, reference) in cases.items()
-        }
-        rows.append({"method": method} | errors | {"mean": np.mean(list(errors.values()))})
-    return rows
+    ratios = seeds.mean(1) / np.mean(methods["TV, best weight and threshold"])
+    write_headline("DART", "discs, binned by 8", "nothing", "TV, thresholded", ratios)
+    return [
+        {"Method": method} | dict(zip(DISCS, found, strict=True)) | {"Mean": np.mean(found)}
+        for method, found in methods.items()
+    ]
 
 
 def speed():
@@ -188,19 +201,13 @@ def speed():
     assert difference < 0.005, f"the two projectors' labels differ by {difference}"
     return [
         {
-            "projector": name,
+            "Projector": name,
             "CPU seconds": seconds,
-            "times ours": seconds / ours,
-            "iterations": each.report["iterations"],
+            "Over ours": seconds / ours,
             "rNMP": rnmp(each.labels, reference.labels),
         }
         for name, seconds, each in (("tomosr", ours, result), ("ASTRA", theirs, peer))
     ]
-
-
-def save(figure, name):
-    RESULTS.mkdir(exist_ok=True)
-    figure.savefig(RESULTS / name)
 
 
 PAPER = {
@@ -216,11 +223,10 @@ def main(names):
     if set(names) - {*PAPER, *OTHERS}:
         sys.exit(f"Choose rows from: {', '.join(PAPER | OTHERS)}.")
     logging.getLogger("tomosr.recon.dart.report").setLevel(logging.ERROR)  # baselines fit badly
-    rows = [row for name in names if name in PAPER for row in PAPER[name]()]
-    if rows:
-        write_table("dart", rows)
+    for name in filter(PAPER.__contains__, names):
+        write_table("dart", PAPER[name]())
     for name in filter(OTHERS.__contains__, names):
-        write_table(f"dart_{name}", OTHERS[name]())
+        write_table(f"dart-{name}", OTHERS[name]())
 
 
 if __name__ == "__main__":

@@ -9,9 +9,9 @@ from collections.abc import Iterator
 import numpy as np
 from skimage.filters import threshold_otsu
 
-from benchmarks.common import real_data, write_table
+from benchmarks.common import disc, opened, real_data
+from benchmarks.tables import write_table
 from tomosr.geometry import Grid, Scan
-from tomosr.io.scans.read import read_scan
 from tomosr.recon.dart.reconstruction import DART
 from tomosr.recon.tv.reconstruction import TV
 from tomosr.simulate.phantoms.pierced_disc import PiercedDisc
@@ -29,11 +29,9 @@ def simulated(arc: int) -> Iterator[tuple[Scan, Grid, np.ndarray]]:
 
 def real(arc: int) -> Iterator[tuple[Scan, Grid, np.ndarray]]:
     """The Helsinki challenge's discs, on its own grid."""
-    keys = {"beam": "fan", "source_origin": 410.66, "source_detector": 553.74, "pixel": 0.2}
     for name, first in FIRST_VIEWS.items():
         file = real_data() / f"fan_htc2022/{name}.npz"
-        data = {"angles": f"{file}:angles_deg", "views": [first, first + 2 * arc + 1, 1]}
-        scan = read_scan(f"{file}:sinogram", values="line_integrals", **data, **keys).loaded()
+        scan = opened(disc(name), views=[first, first + 2 * arc + 1])
         yield scan, Grid((1, 512, 512), 0.148322), np.load(file)["segmentation"][None, ::-1] > 0
 
 
@@ -48,7 +46,7 @@ def thresholded_tv(scan: Scan, grid: Grid) -> np.ndarray:
 
 METHODS = {
     "DART": lambda scan, grid: DART(materials=2)(scan, grid).labels,
-    "DART, outline=false": lambda scan, grid: DART(outline=False)(scan, grid).labels,
+    "`recon.outline=false`": lambda scan, grid: DART(outline=False)(scan, grid).labels,
     "TV, thresholded": thresholded_tv,
 }
 
@@ -56,9 +54,9 @@ if __name__ == "__main__":
     rows = []
     for arc in map(int, sys.argv[1:] or (90, 60, 30)):
         for discs in (simulated, real):
-            row, cases = {"arc": str(arc), "discs": discs.__name__}, list(discs(arc))
+            row, cases = {"Arc": str(arc), "Discs": discs.__name__}, list(discs(arc))
             for name, method in METHODS.items():
                 scores = [matthews(method(scan, grid), truth) for scan, grid, truth in cases]
-                row[name] = f"{np.mean(scores):.3f} (worst {min(scores):.3f})"
+                row[name] = f"{np.mean(scores):.3f} ({min(scores):.3f})"
             rows.append(row)
-    write_table("dart-arcs", rows)
+    write_table("dart-arcs", rows, keys=2)

@@ -3,9 +3,9 @@
 import astra
 import numpy as np
 
-from benchmarks.common import real_data
+from benchmarks.common import disc as described
+from benchmarks.common import opened, real_data
 from tomosr.geometry import Geometry, Scan, Volume
-from tomosr.io.scans.read import read_scan
 from tomosr.io.volumes.read import read_volume
 from tomosr.simulate.scanner import photon_noise
 
@@ -53,17 +53,7 @@ def disc(name: str) -> tuple[Scan, Volume]:
     The reference is the published segmentation of the full scan, with air added around it.
     """
     file = real_data() / f"fan_htc2022/{name}.npz"
-    scan = read_scan(
-        f"{file}:sinogram",
-        angles=f"{file}:angles_deg",
-        values="line_integrals",
-        beam="fan",
-        source_origin=410.66,
-        source_detector=553.74,
-        pixel=0.2,
-        bin=8,
-        views=[0, 720, 8],
-    ).loaded()
+    scan = opened(described(name), bin=8, views=[0, 720, 8])
     labels = np.pad(np.load(file)["segmentation"][::-1], 24)[None]
     grid = scan.geometry.default_grid().refined(8)
     return scan, Volume.from_array(np.float32(labels), grid, labels=labels)

@@ -12,7 +12,7 @@ from pathlib import Path
 
 import numpy as np
 
-from benchmarks.common import RESULTS, write_table
+from benchmarks.tables import RESULTS, write_table
 from tomosr.geometry import Geometry, LazyProjections, Scan
 from tomosr.io.scans.scan_file import write_scan
 from tomosr.io.volumes.read import read_volume
@@ -51,11 +51,11 @@ def main() -> None:
     peak = resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss * unit
     error = float(np.abs(np.divide(cores, ROD.value) - 1).max())
     figures = {
-        "volume GB": 4 * volume.grid.n_voxels / 1e9,
-        "memory=": MEMORY,
-        "peak GB": peak / 1e9,
+        "Volume, GB": 4 * volume.grid.n_voxels / 1e9,
+        "`memory=`": MEMORY,
+        "Peak of the process, GB": peak / 1e9,
     }
-    write_table("large_volume", [figures | {"seconds": seconds, "error in value": error}])
+    write_table("large-volume", [figures | {"Seconds": seconds}])
     if peak > LIMIT or not error < 0.01:
         sys.exit("The reconstruction took too much memory, or is wrong.")
 

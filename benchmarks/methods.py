@@ -1,108 +1,149 @@
-"""One table: every method for few views, on the same scans, with error and time, over three seeds.
+"""Every method for few views on the same scans: `python -m benchmarks.methods [SCAN ...]`.
 
-    python -m benchmarks.methods [simulated] [real]
-
-Both are single slices, so that it takes minutes. Each method gets the same eighth of the views,
-of an object that no training saw. Errors are mean squares over Hann FDK's; times are CPU seconds.
+Each seed trains afresh; the discs and the heads also change with it. Errors are mean squares, and
+times are CPU seconds on one thread. All the scans take about an hour.
 """
 
 import sys
-import time
 from collections.abc import Callable
-from functools import partial
-from pathlib import Path
-from typing import Any
+from functools import cache, partial
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
-from pytorch_lightning import Trainer, seed_everything
 
-from benchmarks.common import real_data, timed, write_table
+from benchmarks.common import SEEDS, cpu_timed, fitted
+from benchmarks.few_views import CASES, LABELS, Case
+from benchmarks.tables import RESULTS, spread, write_headline, write_table
 from tomosr import data, models
-from tomosr.geometry import Scan
-from tomosr.io.scans.read import read_scan
 from tomosr.recon.base import build_reconstruction
-from tomosr.simulate.phantoms.pierced_disc import PiercedDisc
+from tomosr.recon.fdk import FDKReconstruction
+from tomosr.recon.tv.reconstruction import TV
+from tomosr.recon.tv.weight import lowest
+from tomosr.recon.views.interpolation import interpolate_views
 
-SEEDS, EVERY, STEPS = (0, 1, 2), 8, 300
+HANN, BEST_TV, NOISE = "FDK, Hann", "TV, best weight", "the reference's own noise"
+FDKS = [FDKReconstruction(filter=name) for name in ("ram-lak", "hann")]
 CLASSICAL = {
-    "FDK, Hann": {"filter": "hann"},
-    "SIRT": {"name": "sirt"},
-    "ART": {"name": "art"},
+    HANN: {"filter": "hann"},
     "CGLS": {"name": "cgls"},
-    "TV": {"name": "tv"},
+    "ART": {"name": "art"},
+    "SIRT": {"name": "sirt"},
     "DART": {"name": "dart"},
+    "TV, `weight=auto`": {"name": "tv"},
 }
-TV = {"recon": build_reconstruction({"name": "tv"})}
-PATCHES = {"batch_size": 2, "steps_per_epoch": STEPS}
-LEARNED: dict[str, tuple[Any, Callable[..., Any]]] = {
-    "nnfdk": (models.NNFDKModule, partial(data.VoxelDataModule, voxels=30000)),
-    "postprocess": (models.PostprocessModule, partial(data.PostprocessDataModule, **PATCHES)),
-    "postprocess, recon=tv": (
-        models.PostprocessModule,
-        partial(data.PostprocessDataModule, **PATCHES, **TV),
+PATCHES = partial(data.PostprocessDataModule, batch_size=2, steps_per_epoch=800)
+# name: the module, its data, and its steps for one slice and for a volume
+LEARNED: dict[str, tuple[Any, Callable[..., Any], int, int]] = {
+    "`nnfdk`": (models.NNFDKModule, data.VoxelDataModule, 300, 300),
+    "`postprocess`": (models.PostprocessModule, PATCHES, 6400, 6400),
+    "`postprocess recon=tv`": (models.PostprocessModule, partial(PATCHES, recon=TV()), 8000, 8000),
+    "`udnn`": (models.UDNNModule, partial(data.PatchDataModule, factor=4), 2400, 2400),
+    "`trajectory`": (models.TrajectoryModule, data.TrajectoryDataModule, 1800, 900),
+    "`noise2inverse`": (
+        models.Noise2InverseModule,
+        partial(data.Noise2InverseDataModule, batch_size=2),
+        1600,
+        1600,
     ),
-    "udnn": (models.UDNNModule, partial(data.PatchDataModule, factor=4, views=8, batch_size=4)),
-    "trajectory": (models.TrajectoryModule, data.TrajectoryDataModule),
 }
-cpu_timed = partial(timed, repeats=1, clock=time.process_time)
+# scan: its rows of the README's table, as the method's name there and here
+HEADLINES = {
+    "discs": {"Network after TV": "`postprocess recon=tv`", "NN-FDK": "`nnfdk`"},
+    "cylinder": {
+        "Network after TV": "`postprocess recon=tv`",
+        "NN-FDK": "`nnfdk`",
+        "Trajectory": "`trajectory`",
+    },
+    "discs45": {"UDNN": "`udnn`"},
+}
 
 
-def simulated(seed: int) -> list[Scan]:
-    """Dense scans of 192 views: one to learn from, and one to test on."""
-    keys = {"size": 140, "arc": 360 * 191 / 192, "step": 360 / 192}
-    return [PiercedDisc(seed=10 * seed + k, **keys).simulate().scans["scan"] for k in (1, 2)]
+class Result(NamedTuple):
+    volume: np.ndarray
+    applying: float
+    training: float = 0.0
 
 
-def real(seed: int) -> list[Scan]:
-    """Likewise, of 180 views: a pair of the Helsinki challenge's discs, binned by 4."""
-    keys = {"beam": "fan", "source_origin": 410.66, "source_detector": 553.74, "pixel": 0.2}
-
-    def disc(file: Path) -> Scan:
-        more = {"angles": f"{file}:angles_deg", "views": [0, 720, 4], "bin": 4}
-        return read_scan(f"{file}:sinogram", values="line_integrals", **keys, **more).loaded()
-
-    return [disc(real_data() / f"fan_htc2022/t{name}.npz") for name in "abcd"[seed : seed + 2]]
+def best_fdk(case: Case, densify: Callable[[Any], Any]) -> Result:
+    """Of a scan with its gaps filled, by whichever filter suits the test."""
+    filling, dense = cpu_timed(lambda: densify(case.sparse).loaded())
+    tried = [cpu_timed(lambda fdk=fdk: fdk(dense, case.grid).load()) for fdk in FDKS]
+    seconds, volume = min(tried, key=lambda each: case.error(each[1]))
+    return Result(volume, filling + seconds)
 
 
-def trained(name: str, scan: Scan, seed: int) -> Any:
-    seed_everything(seed, verbose=False)
-    module, datamodule = LEARNED[name]
-    quiet = {"enable_progress_bar": False, "enable_model_summary": False, "logger": False}
-    model, trainer = module(), Trainer(max_steps=STEPS, enable_checkpointing=False, **quiet)
-    trainer.fit(model, datamodule(scans=[scan], every=EVERY, seed=seed))
-    return model
+@cache
+def classical(case: Case) -> dict[str, Result]:
+    results, reports = {}, {}
 
+    def solve(keys: dict[str, Any]) -> Result:
+        def work() -> np.ndarray:
+            volume = build_reconstruction(keys)(case.sparse, case.grid)
+            reports.update(volume.report)
+            return volume.load()
 
-def one_seed(scans: list[Scan], seed: int) -> dict[str, tuple[float, float, float]]:
-    """Each method's error, time to apply and time to train. The reference has the other views."""
-    (training, dense), results = scans, {}
-    grid, views = dense.geometry.default_grid(), np.arange(dense.geometry.n_views)
-    sparse = dense.select(views[::EVERY])
-    reference = build_reconstruction()(dense.select(views[views % EVERY > 0]), grid).load()
-
-    def error(volume: Any) -> float:
-        return float(np.mean((np.asarray(volume) - reference) ** 2))
+        return Result(*cpu_timed(work)[::-1])
 
     for name, keys in CLASSICAL.items():
-        seconds, volume = cpu_timed(lambda k=keys: build_reconstruction(k)(sparse, grid).load())
-        results[name] = error(volume), seconds, 0.0
-    for name in LEARNED:
-        training_seconds, model = cpu_timed(partial(trained, name, training, seed))
-        seconds, volume = cpu_timed(partial(model.predict, sparse))
-        results[name] = error(volume), seconds, training_seconds
-    unit = results["FDK, Hann"][0]
-    return {name: (mse / unit, *times) for name, (mse, *times) in results.items()}
+        results[name] = solve(keys)
+    tried = cache(lambda weight: solve({"name": "tv", "weight": weight}))
+    weights = reports["weight"], lowest(lambda w: case.error(tried(w).volume), reports["weight"])
+    results[BEST_TV] = min(map(tried, weights), key=lambda each: case.error(each.volume))
+    directional = partial(interpolate_views, factor=8, method="directional")
+    return results | {"directional interpolation": best_fdk(case, directional)}
+
+
+def learned(name: str, case: Case, seed: int) -> Result:
+    module, datamodule, *steps = LEARNED[name]
+    sources = {"scans": [case.dense], "every": case.every}
+    if module is models.Noise2InverseModule:  # it learns from the scan that it cleans
+        sources = {"scans": [case.sparse]}
+    feed, count = datamodule(**sources, seed=seed), steps[not case.sparse.geometry.is_2d]
+    training, model = cpu_timed(partial(fitted, module, feed, count))
+    if hasattr(model, "upsample"):
+        return best_fdk(case, model.upsample)._replace(training=training)
+    seconds, volume = cpu_timed(lambda: model.predict(case.sparse, case.grid).numpy())
+    return Result(volume, seconds, training)
+
+
+def compare(scan: str) -> None:
+    cases = [CASES[scan](seed) for seed in SEEDS]
+    runs = [
+        classical(case) | {name: learned(name, case, seed) for name in LEARNED}
+        for seed, case in zip(SEEDS, cases, strict=True)
+    ]
+    errors = {
+        name: np.array(
+            [case.error(run[name].volume) for case, run in zip(cases, runs, strict=True)]
+        )
+        for name in runs[0]
+    }
+    if cases[0].noise:
+        errors[NOISE] = np.array([case.noise for case in cases])
+    rows = []
+    for name in sorted(errors, key=lambda name: -np.mean(errors[name] / errors[HANN])):
+        row = {"Scan": LABELS[scan], "Method": name}
+        row["Error over FDK's"] = spread(errors[name] / errors[HANN])
+        row["Over the best TV's"] = spread(errors[name] / errors[BEST_TV])
+        if name != NOISE:
+            row["Applying, s"] = float(np.median([run[name].applying for run in runs]))
+            # Later seeds of one scan find their inputs in the cache.
+            row["Training, s"] = round(max(run[name].training for run in runs)) or ""
+        rows.append(row)
+    write_table("methods", rows, keys=2)
+
+    rival = min(classical(cases[0]), key=lambda name: errors[name].mean())
+    for title, name in HEADLINES.get(scan, {}).items():
+        ratios = errors[name] / errors[rival]
+        write_headline(title, LABELS[scan], "one dense scan", rival.split(",")[0], ratios)
+    volumes = {name: each.volume for name, each in runs[0].items()}
+    np.savez(RESULTS / f"methods-{scan}.npz", reference=cases[0].reference, **volumes)
 
 
 if __name__ == "__main__":
     torch.set_num_threads(1)
-    rows: dict[str, dict[str, Any]] = {name: {"method": name} for name in CLASSICAL | LEARNED}
-    for kind in sys.argv[1:] or ["simulated", "real"]:
-        scans = {"simulated": simulated, "real": real}[kind]
-        runs = [one_seed(scans(seed), seed) for seed in SEEDS]
-        for name, row in rows.items():
-            errors, applying, training = np.array([run[name] for run in runs]).T
-            row[kind] = f"{np.median(errors):.3f} ({errors.min():.3f} to {errors.max():.3f})"
-            row[f"{kind}: apply, train"] = f"{np.median(applying):.2f}, {np.median(training):.0f}"
-    write_table("methods", list(rows.values()))
+    if set(sys.argv[1:]) - set(CASES):
+        sys.exit(f"Choose from: {', '.join(CASES)}.")
+    for each in sys.argv[1:] or CASES:
+        compare(each)

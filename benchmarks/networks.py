@@ -12,8 +12,9 @@ import psutil
 import torch
 import torch.nn.functional as F
 
-from benchmarks.common import timed, write_table
+from benchmarks.common import timed
 from benchmarks.msd_reference import plain_msd
+from benchmarks.tables import write_table
 from tomosr.networks.msd import matmul
 from tomosr.networks.msd.layout import TAPS, dilation
 from tomosr.networks.msd.network import MSD
@@ -84,7 +85,6 @@ def msd(clock):
     for count in dict.fromkeys((1, threads)):
         torch.set_num_threads(count)
         seconds[count] = timed(ours, 10, clock)[0]
-    forward = timed(torch.no_grad()(partial(network, images)), 10, clock)[0]
     usual = partial(step, partial(concatenating, network), network, images)
     (slow, _), slow_memory = with_peak_memory(lambda: timed(usual, 2, clock))
     difference = distance(result, step(partial(plain_msd, network), network, images))
@@ -92,19 +92,15 @@ def msd(clock):
 
     flops = 3 * 2 * TAPS * int(network.reads.sum()) * images.numel()
     figures = {
-        "threads": threads,
-        "step, s": seconds[threads],
-        "concatenating step, s": slow,
-        "speed-up": slow / seconds[threads],
+        f"a step on {threads} threads, s": seconds[threads],
+        "speed-up over the concatenating form": slow / seconds[threads],
         "speed-up over one thread": seconds[1] / seconds[threads],
-        "forward pass, s": forward,
-        "memory, GB": memory,
-        "concatenating memory, GB": slow_memory,
-        "GFLOP/s on one thread": flops / seconds[1] / 1e9,
-        "share of one core's peak": flops / seconds[1] / peak_flops(clock),
+        "memory that a step adds, GB": memory,
+        "the same for the concatenating form": slow_memory,
+        "share of one core's peak rate": flops / seconds[1] / peak_flops(clock),
         "relative difference from the plain form": difference,
     }
-    return [{"MS-D-100 on 256 x 256": name, "value": value} for name, value in figures.items()]
+    return [{"MS-D of depth 100 on 256²": name, "Value": value} for name, value in figures.items()]
 
 
 def blobs(batch, *shape):
@@ -164,13 +160,11 @@ def bfloat16(name, clock):
     exact, rounded = (trained_error(kind, task, training_size, form) for form in forms)
     assert rounded < 1.1 * exact, f"{name} trains to {rounded} in bfloat16, but {exact} in float32"
     return {
-        "network": name,
-        "input": " x ".join(map(str, inputs.shape)),
-        "float32 step, s": slow,
-        "bfloat16 step, s": fast,
-        "speed-up": slow / fast,
-        "test MSE, float32": exact,
-        "test MSE, bfloat16": rounded,
+        "Network": name,
+        "Input": " x ".join(map(str, inputs.shape)),
+        "A step, s": fast,
+        "Speed-up over float32": slow / fast,
+        "Test error over float32's": f"{rounded / exact:.2f}",
     }
 
 

@@ -33,12 +33,10 @@ def application_costs(size: int, views: int) -> dict[str, float]:
         growths = [pool.apply(_growth, (learned, size, views)) for learned in (False, True)]
     command_time, command_peak = _command_ratios(size, views)
     return {
-        "FDK CPU s": plain,
-        "time": learned / plain,
-        "FDK MB": growths[0] / 1e6,
-        "memory": growths[1] / growths[0],
-        "command's time": command_time,
-        "command's memory": command_peak,
+        "Computation: time": learned / plain,
+        "Computation: memory": growths[1] / growths[0],
+        "Command: time": command_time,
+        "Command: peak memory": command_peak,
     }
 
 

@@ -17,7 +17,7 @@ import numpy as np
 import torch
 from scipy.ndimage import gaussian_filter
 
-from benchmarks.common import RESULTS, write_table
+from benchmarks.tables import RESULTS, write_table
 from tomosr import Grid, load, read_volume
 from tomosr.geometry import Volume
 from tomosr.io.volumes.write import write_volume

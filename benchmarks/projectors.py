@@ -20,7 +20,8 @@ import numpy as np
 import torch
 
 from benchmarks import projector_peers as peers
-from benchmarks.common import timed, write_table
+from benchmarks.common import timed
+from benchmarks.tables import cell, write_table
 from tomosr.geometry import Geometry, LazyProjections, Scan, Volume
 from tomosr.operators.fdk import FDK
 from tomosr.operators.filters import filter_taps
@@ -78,16 +79,12 @@ def difference(found: Any, expected: Any, limit: float, where: Any = ...) -> str
     """Relative, in the root mean square; beyond `limit` the benchmark fails."""
     found, expected = np.asarray(found)[where], np.asarray(expected)[where]
     value = np.sqrt(np.mean((found - expected) ** 2) / np.mean(expected**2))
-    return f"{value:.1e}" if value <= limit else f"{value:.1e} WRONG"
+    return f"{cell(value)}" if value <= limit else f"{cell(value)} WRONG"
 
 
-def row(
-    work: str, beside: str, ours: float, theirs: float, target: str, off: str
-) -> dict[str, Any]:
-    """A target of `>=` is a speed-up; any other is a share of the other's time."""
-    ratio = theirs / ours if target.startswith(">=") else ours / theirs
-    figures = {"seconds": ours, "its seconds": theirs, "ratio": ratio, "target": target}
-    return {"work": work, "beside": beside} | figures | {"difference": off}
+def row(work: str, beside: str, ours: float, theirs: float, off: str) -> dict[str, Any]:
+    figures = {"Seconds": ours, "Beside": beside, "Speed-up": theirs / ours}
+    return {"Work": work} | figures | {"Difference": off}
 
 
 def seen() -> Any:
@@ -101,7 +98,7 @@ def dot(a: torch.Tensor, b: torch.Tensor) -> float:
 
 def fdk() -> Rows:
     (ours, found), (theirs, expected) = our_fdk(), rtk_fdk()
-    yield row("FDK", "RTK", ours, theirs, ">= 10", difference(found, expected, 1e-3, seen()))
+    yield row("FDK", "RTK", ours, theirs, difference(found, expected, 1e-3, seen()))
 
 
 def roll() -> Rows:
@@ -109,20 +106,20 @@ def roll() -> Rows:
     images = torch.from_numpy(line_integrals(SHAPES, geometry))
     ours, found = measure(lambda: FDK(geometry, GRID, backend="cpu")(images))
     off = difference(found, our_fdk()[1], 0.05, seen())
-    yield row("FDK, offset axis and roll", "plain FDK", ours, our_fdk()[0], "<= 1.3", off)
+    yield row("FDK, offset axis and roll", "plain FDK", ours, our_fdk()[0], off)
 
 
 def forward() -> Rows:
     ours, found = our_projection()
     theirs, expected = measure(peers.rtk_joseph(GEOMETRY, GRID, phantom().numpy()), 1)
-    yield row("projection", "RTK Joseph", ours, theirs, ">= 6", difference(found, expected, 5e-3))
+    yield row("projection", "RTK Joseph", ours, theirs, difference(found, expected, 5e-3))
 
 
 def transpose() -> Rows:
     theirs, shadows = our_projection()
     ours, found = measure(lambda: Projector(GEOMETRY, GRID, "cpu").T(projections()))
     off = difference(dot(found, phantom()), dot(shadows, projections()), 1e-5)
-    yield row("its transpose", "projection", ours, theirs, "<= 2", off)
+    yield row("its transpose", "projection", ours, theirs, off)
 
 
 def backward() -> Rows:
@@ -132,14 +129,14 @@ def backward() -> Rows:
         lambda: torch.autograd.grad(volume, images, weights, retain_graph=True)
     )
     off = difference(dot(found, projections()), dot(our_fdk()[1], weights), 1e-4)
-    yield row("FDK's backward pass", "FDK", ours, our_fdk()[0], "<= 2", off)
+    yield row("FDK's backward pass", "FDK", ours, our_fdk()[0], off)
 
 
 def bank() -> Rows:
     taps = filter_taps("ram-lak", 512) * torch.tensor([[0.1], [0.2], [0.3], [0.4]])
     layer, (theirs, expected) = FDK(GEOMETRY, GRID, taps, "cpu"), our_fdk()
     ours, found = measure(lambda: layer.slab(projections(), 0, 256, lambda each: each.sum(0)), 2)
-    yield row("FDK, bank of 4", "one filter", ours, theirs, "", difference(found, expected, 1e-4))
+    yield row("FDK, bank of 4", "one filter", ours, theirs, difference(found, expected, 1e-4))
 
 
 def sirt() -> Rows:
@@ -154,7 +151,7 @@ def _sirt(geometry: Geometry) -> dict[str, Any]:
     ours, found = measure(lambda: recon(scan, grid).load(), 2)
     theirs, expected = measure(peers.astra_sirt(geometry, grid, scan.projections, 10), 1)
     off = difference(found, expected, 0.02)  # ASTRA's thin rays leave a moire of about 1 %
-    return row(f"SIRT iteration, {geometry.beam}", "ASTRA CPU", ours / 10, theirs / 10, ">= 5", off)
+    return row(f"SIRT iteration, {geometry.beam}", "ASTRA CPU", ours / 10, theirs / 10, off)
 
 
 def restricted() -> Rows:
@@ -169,7 +166,7 @@ def _restricted(name: str, project: Projector) -> dict[str, Any]:
     ours, found = measure(lambda: part.T(part(values)))
     theirs, expected = measure(lambda: project.T(project(masked)))
     off = difference(found, expected[mask], 1e-4)
-    return row(f"a random tenth of the voxels, {name}", "all", ours, theirs, "", off)
+    return row(f"a random tenth of the voxels, {name}", "all", ours, theirs, off)
 
 
 def threads() -> Rows:
@@ -180,7 +177,7 @@ def threads() -> Rows:
         times.append(seconds)
         results.append(result)
     torch.set_num_threads(before)
-    yield row("FDK, two threads", "one", times[0], times[1], ">= 1.8", difference(*results, 1e-5))
+    yield row("FDK, two threads", "one", times[0], times[1], difference(*results, 1e-5))
 
 
 def avx2() -> Rows:
@@ -197,7 +194,7 @@ def avx2() -> Rows:
         subprocess.run([sys.executable, "-c", script, path], env=os.environ | narrow, check=True)
         seconds, found = np.load(path).values()
     off = difference(found, our_fdk()[1], 1e-4)
-    yield row("FDK without AVX-512", "RTK", float(seconds), rtk_fdk()[0], ">= 6", off)
+    yield row("FDK without AVX-512", "RTK", float(seconds), rtk_fdk()[0], off)
 
 
 def tenfold() -> Rows:
@@ -206,7 +203,7 @@ def tenfold() -> Rows:
     seconds, found = measure(lambda: FDK(geometry, grid, backend="cpu")(images), 1)
     off = difference(found[270:282], rasterise(SHAPES, grid.slab(270, 282)), 0.1)
     ours = seconds * GRID.n_voxels / grid.n_voxels
-    yield row("FDK of 552^3, for each 256^3 voxels", "256^3", ours, our_fdk()[0], "<= 1.3", off)
+    yield row("FDK of 552³, for each 256³ voxels", "256³", ours, our_fdk()[0], off)
 
 
 def overlap() -> Rows:
@@ -228,7 +225,7 @@ def overlap() -> Rows:
     alone, _ = timed(lambda: stream(0), 2)
     ours, found = timed(lambda: stream(alone / 2), 2)
     off = difference(found, our_fdk()[1], 1e-4)
-    yield row("FDK by slabs with slow files", "one after another", ours, 2 * alone, "< 1", off)
+    yield row("FDK by slabs with slow files", "one after another", ours, 2 * alone, off)
 
 
 ROWS = (
@@ -256,7 +253,7 @@ def main(names: list[str]) -> None:
         print(f"Measuring {name}", file=sys.stderr, flush=True)
         rows += known[name]()
     write_table("projectors", rows)
-    if any("WRONG" in each["difference"] for each in rows):
+    if any("WRONG" in each["Difference"] for each in rows):
         sys.exit("A result differs from the one beside it by more than is allowed.")
 
 

@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 import tifffile
 
-from benchmarks.common import real_data, timed, write_table
+from benchmarks.common import real_data, timed
+from benchmarks.tables import write_table
 from tomosr.io.scans.read import read_scan
 
 VIEWS, SIDE, SLAB = 48, 1024, slice(480, 544)
@@ -27,7 +28,14 @@ def speed() -> list[dict[str, Any]]:
             for name, band in (("whole", slice(None)), ("64 rows", SLAB)):
                 ours, plain = _read_both(paths, band)
                 case = f"{compression or 'uncompressed'}, {name}"
-                rows.append({"case": case, "tomosr": ours, "peer": plain, "ratio": plain / ours})
+                rows.append(
+                    {
+                        "TIFF files": case,
+                        "tomosr, s": ours,
+                        "Peer, s": plain,
+                        "Speed-up": plain / ours,
+                    }
+                )
     return rows
 
 
@@ -56,11 +64,12 @@ def axes() -> list[dict[str, Any]]:
     ):
         began = time.process_time()
         geometry = read_scan(real_data() / path, center="auto", **keys).geometry
-        found = {"center": f"{geometry.center:.2f}", "roll": f"{geometry.roll:.2f}"}
-        rows.append({"case": path, "tomosr": time.process_time() - began, **found})
+        found = {"`center`": f"{geometry.center:.2f}", "`roll`": f"{geometry.roll:.2f}"}
+        rows.append({"Real scan": f"`{path}`", **found, "CPU seconds": time.process_time() - began})
     return rows
 
 
 if __name__ == "__main__":
     parts = {"speed": speed, "axes": axes}
-    write_table("reading", [row for name in sys.argv[1:] or parts for row in parts[name]()])
+    for name in sys.argv[1:] or parts:
+        write_table(f"reading-{name}", parts[name]())

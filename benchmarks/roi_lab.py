@@ -1,9 +1,8 @@
 """ROI super-resolution on the rock, as a lab runs it: `python -m benchmarks.roi_lab [ROW ...]`.
 
 `1024` and `2048` go from two TIFF folders of that width to a sharpened volume, by stage. They keep
-their folders under benchmarks/results, 1 and 4 GB, which take 5 and 15 minutes to simulate. If
-TOMOSR_FIRST_RELEASE names a checkout of that release, `1024` trains with it too. `noise` compares
-the denoised score with the true one.
+their folders under benchmarks/results, 1 and 4 GB, which take 5 and 15 minutes to simulate. `noise`
+compares the denoised score with the true one.
 """
 
 import json
@@ -15,10 +14,10 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import yaml
 
 import tomosr
-from benchmarks.common import RESULTS, train, write_table
+from benchmarks.common import metrics, train
+from benchmarks.tables import RESULTS, write_table
 from tomosr.recon.fdk import FDKReconstruction
 from tomosr.recon.resample import resample
 from tomosr.simulate.phantoms.rock import Rock
@@ -49,11 +48,11 @@ print(time.process_time(), peak / (1e9 if sys.platform == "darwin" else 1e6))
 STAGES = {"finding the zoom": "Reading|Matching|Searching", "blocks": r".*, block \d+ of"}
 
 
-def measured(*arguments: str, checkout: Path = RESULTS.parents[1]) -> tuple[float, float, str]:
+def measured(*arguments: str) -> tuple[float, float, str]:
     """A command's CPU seconds on one thread, its peak GB, and what it printed."""
-    env = os.environ | {"PYTHONPATH": str(checkout), "TOMOSR_CACHE": "off", "OMP_NUM_THREADS": "1"}
+    env = os.environ | {"TOMOSR_CACHE": "off", "OMP_NUM_THREADS": "1"}
     command = [sys.executable, "-c", MEASURED, *arguments, "overwrite=true"]
-    text = subprocess.check_output(command, cwd=checkout, env=env, text=True)
+    text = subprocess.check_output(command, env=env, text=True)
     seconds, peak = map(float, text.split()[-2:])
     return seconds, peak, text
 
@@ -74,35 +73,30 @@ def lab_size(name: str) -> list[dict[str, Any]]:
     overview = tomosr.read_scan(folder / "overview/scan.yaml")
     unseen = overview.geometry.default_grid().amended(shape=(16, 80, 80), center=(0, -2.5, 1.25))
 
-    def trained(label: str, zoom: str, *keys: str, **where: Path) -> dict[str, Any]:
-        run = folder / label.replace(" ", "-")
-        files = f"data.overview={folder}/overview/scan.yaml", f"data.zooms=[{folder / zoom}]"
-        seconds, peak, text = measured(
-            "train", *files, f"trainer.max_steps={STEPS}", *keys, f"output={run}", **where
-        )
-        metrics = json.loads((run / "metrics.json").read_text())
-        steps = metrics["training"]["cpu_seconds"]
-        row = {"rock": name, "command": label, "outside the steps, s": seconds - steps}
-        for stage, pattern in STAGES.items():
-            if times := re.findall(rf"^(?:{pattern}).* took ([\d.]+) CPU", text, re.MULTILINE):
-                row[f"of which {stage}"] = sum(map(float, times))
-        row |= {"steps, s": steps, "peak GB": peak, "mse_ratio": metrics["mse_ratio"]}
-        row |= {"denoised": metrics.get("mse_ratio_denoised", "")}
-        return row | {"true": true_ratio(rock, run, overview, unseen)}
+    run, output = folder / "run", folder / "sharp.tif"
+    files = f"data.overview={folder}/overview/scan.yaml", f"data.zooms=[{folder}/zoom/scan.yaml]"
+    keys = f"trainer.max_steps={STEPS}", f"data.voxels={VOXELS}", f"output={run}"
+    seconds, peak, text = measured("train", *files, *keys)
+    result = metrics(run)
+    steps = result["training"]["cpu_seconds"]
+    row = {"Columns": name, "`train` outside its steps, s": seconds - steps}
+    for stage, pattern in STAGES.items():
+        times = re.findall(rf"^(?:{pattern}).* took ([\d.]+) CPU", text, re.MULTILINE)
+        row[f"Of which {stage}"] = sum(map(float, times))
+    row |= {"Steps, s": steps, "Peak, GB": peak}
+    row |= scores(result) | {"True": true_ratio(rock, run, overview, unseen)}
 
-    rows = [trained("train", "zoom/scan.yaml", f"data.voxels={VOXELS}")]
-    if name == "1024" and (first := os.environ.get("TOMOSR_FIRST_RELEASE")):
-        placed = {"projections": "zoom/scan.yaml", "position": PLACE}  # it cannot search
-        (folder / "placed.yaml").write_text(yaml.safe_dump(placed))
-        rows.append(trained("first release", "placed.yaml", checkout=Path(first).resolve()))
-    shape, output = [4 * PREDICTED, 4 * rock.size, 4 * rock.size], folder / "sharp.tif"
-    files = f"checkpoint={folder}/train", f"input={folder}/overview/scan.yaml", f"output={output}"
+    shape = [4 * PREDICTED, 4 * rock.size, 4 * rock.size]
+    files = f"checkpoint={run}", f"input={folder}/overview/scan.yaml", f"output={output}"
     seconds, peak, _ = measured(
         "predict", *files, f"grid.shape={shape}", "dtype=uint8", "range=[0,0.5]"
     )
     output.unlink()
-    row = {"rock": name, "command": f"predict {' x '.join(map(str, shape))}"}
-    return [*rows, row | {"outside the steps, s": seconds, "peak GB": peak}]
+    return [row | {"`predict`, s": seconds, "Its peak, GB": peak}]
+
+
+def scores(result: dict[str, Any]) -> dict[str, float]:
+    return {"`mse_ratio`": result["mse_ratio"], "Denoised": result["mse_ratio_denoised"]}
 
 
 def noise() -> list[dict[str, Any]]:
@@ -112,14 +106,14 @@ def noise() -> list[dict[str, Any]]:
         rock = Rock(photons=photons, **keys)
         words = [f"phantom.{k}={json.dumps(v)}" for k, v in (keys | {"photons": photons}).items()]
         run = train(f"roi-noise-{photons}", "phantom=rock", *words, "trainer.max_steps=1000")
-        metrics, overview = json.loads((run / "metrics.json").read_text()), rock.scan("overview")
+        result, overview = metrics(run), rock.scan("overview")
         unseen = overview.geometry.default_grid().amended(
             shape=(16, 48, 48), center=(0, -1.875, 1.25)
         )
-        missed = np.subtract(metrics["registration"][0]["shift"], PLACE) / rock.voxel
-        row = {"photons": photons, "place missed by, voxels": float(np.linalg.norm(missed))}
-        row |= {key: metrics[key] for key in ("mse_ratio", "mse_ratio_denoised")}
-        rows.append(row | {"true": true_ratio(rock, run, overview, unseen)})
+        missed = np.subtract(result["registration"][0]["shift"], PLACE) / rock.voxel
+        row = {"Photons a pixel": photons or "no noise"}
+        row |= {"Place missed by, overview voxels": float(np.linalg.norm(missed))} | scores(result)
+        rows.append(row | {"True": true_ratio(rock, run, overview, unseen)})
     return rows
 
 
@@ -127,7 +121,10 @@ def main(names: list[str]) -> None:
     if set(names) - {*ROCKS, "noise"}:
         sys.exit(f"Choose from: {', '.join(ROCKS)}, noise.")
     for name in names or ["1024"]:
-        write_table(f"roi-lab-{name}", noise() if name == "noise" else lab_size(name))
+        if name == "noise":
+            write_table("roi-noise", noise())
+        else:
+            write_table("roi-lab", lab_size(name))
 
 
 if __name__ == "__main__":

@@ -11,7 +11,8 @@ from typing import Any
 
 import numpy as np
 
-from benchmarks.common import timed, write_table
+from benchmarks.common import timed
+from benchmarks.tables import write_table
 from tomosr.geometry import Geometry, Scan
 from tomosr.recon.base import build_reconstruction
 from tomosr.simulate.shapes import Ellipsoid, line_integrals, rasterise
@@ -58,9 +59,8 @@ def iterative(scan: Scan, folder: str) -> Methods:
 
     angles = -np.radians(scan.geometry.angles) - np.pi / 2
     keys = {"num_threads": 1, "verbose": 0, "svmbir_lib_path": folder}
-    weight = build_reconstruction({"name": "tv"}, "cpu")(scan, scan.geometry.default_grid()).report
     return {
-        "tomosr, TV": ours(scan, name="tv", **weight),
+        "tomosr, TV with `weight=auto`": ours(scan, name="tv"),
         "svmbir, with its matrix stored": lambda: svmbir.recon(scan.projections, angles, **keys)[0][
             ::-1
         ],
@@ -72,9 +72,13 @@ def rows(scan: Scan, truth: np.ndarray, methods: Methods, repeats: int) -> Itera
     for name, work in methods.items():
         seconds, found = timed(work, repeats, time.process_time)
         first, error = first or seconds, np.linalg.norm((found - truth)[inside])
-        size = f"{len(truth)}^2 from {scan.geometry.n_views} views"
-        figures = {"seconds": seconds, "times ours": seconds / first}
-        yield {"slice": size, "method": name} | figures | {"error": error / np.linalg.norm(truth)}
+        size = f"{len(truth)}² from {scan.geometry.n_views} views"
+        figures = {"CPU seconds": seconds, "Over the first": seconds / first}
+        yield (
+            {"Slice": size, "Method": name}
+            | figures
+            | {"Error, %": 100 * error / np.linalg.norm(truth)}
+        )
 
 
 def main() -> None:
@@ -85,8 +89,8 @@ def main() -> None:
     scan, truth = phantom(511, 360, 0.02)
     with tempfile.TemporaryDirectory() as folder:
         table += rows(scan, truth, iterative(scan, folder), 2)
-    write_table("slice_peers", table)
-    if any(each["error"] > 0.1 for each in table):
+    write_table("slice-peers", table, keys=2)
+    if any(each["Error, %"] > 10 for each in table):
         raise SystemExit("A result is far from the phantom.")
 
 

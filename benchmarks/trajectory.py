@@ -1,10 +1,9 @@
 """The tables of Ernst et al. at a reduced size: `python -m benchmarks.trajectory [ROW ...]`.
 
 Each row makes 360 views of 45. `abdomen` trains on the lower half of a real CT volume, and tests
-on the upper half. The others train on six random heads, and test on another.
+on the upper half. `head` trains on six random heads, and tests on another.
 """
 
-import json
 import sys
 from collections.abc import Callable
 from functools import cache
@@ -13,28 +12,22 @@ import numpy as np
 import torch
 from scipy.ndimage import zoom
 
-from benchmarks.common import RESULTS, real_data, train, write_table
+from benchmarks.common import fitted, real_data
+from benchmarks.tables import write_table
+from tomosr.data import TrajectoryDataModule
 from tomosr.geometry import Geometry, Grid, Scan, Volume
-from tomosr.io.scans.scan_file import write_scan
 from tomosr.metrics.image import image_scores
+from tomosr.models import TrajectoryModule
 from tomosr.operators.projector import Projector
 from tomosr.recon.art import ART
 from tomosr.recon.fdk import FDKReconstruction
 from tomosr.recon.views.interpolation import interpolate_views
 from tomosr.simulate.phantoms.head import Head
 from tomosr.support.cache import cached
-from tomosr.training.checkpoint import load
 
 EVERY, WATER = 8, 0.02  # in 1/mm
-DEFAULT = ["experiment=trajectory", "trainer.max_steps=2400"]
-# The paper trains for 600 epochs; its variants get the default's network size and a minute.
-BRIEF = ["experiment=trajectory", "trainer.max_steps=600", "model.width=16", "model.levels=3"]
-ADAM = ["model.optimizer=adam", "model.lr=0.004", "model.mse_fraction=1"]
-ROWS = (
-    {"head": DEFAULT, "abdomen": DEFAULT}
-    | {name: [*BRIEF, *ADAM, f"model={name}"] for name in ("nn2", "nn4", "nn8", "nn2_ana")}
-    | {"nn2_ana_sgd": [*BRIEF, "model=nn2_ana"]}
-)
+STEPS = 2100
+ROWS = ("head", "abdomen")
 
 
 def abdomen(slices: slice, center: tuple[float, float, float] = (0, 0, 0)) -> tuple[Scan, Volume]:
@@ -57,11 +50,9 @@ def abdomen(slices: slice, center: tuple[float, float, float] = (0, 0, 0)) -> tu
     return Scan(geometry, views, "the abdomen"), Volume.from_array(values, grid)
 
 
-def training_abdomens() -> str:
-    paths = [RESULTS / f"abdomen_{index}.h5" for index in range(2)]
-    for path, center in zip(paths, [(10, 0, 0), (-10, 20, -10)], strict=True):
-        write_scan(path, abdomen(slice(56), center)[0], {})
-    return f"data.scans=[{','.join(map(str, paths))}]"
+def training_scans(name: str) -> list[Scan] | None:
+    centers = (10, 0, 0), (-10, 20, -10)
+    return [abdomen(slice(56), each)[0] for each in centers] if name == "abdomen" else None
 
 
 @cache
@@ -81,26 +72,25 @@ def full_fdk(name: str) -> np.ndarray:
 def score(name: str, label: str, upsample: Callable[[Scan], Scan] | None) -> dict:
     """PSNR of the new views, of their FDK, and of ART from there; with no upsampler, from zero."""
     full, truth = unseen_object(name)
-    sparse, row = full.select(slice(None, None, EVERY)), {"object": name, "views": label}
+    sparse, row = full.select(slice(None, None, EVERY)), {"Object": name, "Views": label}
     dense = upsample(sparse).loaded() if upsample else None
     new = np.arange(full.geometry.n_views) % EVERY > 0
-    row["new views"] = ""
+    row["New views"] = ""
     if dense and label not in ("sparse", "all 360"):
-        row["new views"] = image_scores(dense.projections[new], full.projections[new])["psnr"]
+        row["New views"] = image_scores(dense.projections[new], full.projections[new])["psnr"]
     start = FDKReconstruction()(dense, truth.grid).load() if dense else None
-    art = ART(iterations=5, start=start, extend=False, soften=False)(sparse, truth.grid).load()
+    art = ART(iterations=5, start=start, extend=False)(sparse, truth.grid).load()
     for method, volume in (("FDK", start), ("ART", art)):
-        scores = {} if volume is None else image_scores(volume, truth.load())
-        row |= {method: scores.get("psnr", ""), f"{method} SSIM": scores.get("ssim", "")}
+        row[method] = "" if volume is None else image_scores(volume, truth.load())["psnr"]
     # Against this, the cone beam's own artefacts cancel, and only the missing views count.
     compared = start is not None and label != "all 360"
-    row["FDK vs all views"] = image_scores(start, full_fdk(name))["psnr"] if compared else ""
+    row["FDK against all views"] = image_scores(start, full_fdk(name))["psnr"] if compared else ""
     return row
 
 
 def baselines(name: str) -> list[dict]:
     upsamplers = {
-        "none (start at 0)": None,
+        "none: ART from zero": None,
         "sparse": lambda scan: scan,
         "analytic": lambda scan: interpolate_views(scan, EVERY, "analytic"),
         "directional": lambda scan: interpolate_views(scan, EVERY, "directional"),
@@ -110,17 +100,12 @@ def baselines(name: str) -> list[dict]:
 
 
 def main(names: list[str]) -> None:
-    table = []
+    if set(names) - set(ROWS):
+        sys.exit(f"Choose from: {', '.join(ROWS)}.")
     for name in names or ROWS:
-        tested = "abdomen" if name == "abdomen" else "head"
-        if name == tested:
-            table += baselines(tested)
-        overrides = [training_abdomens()] if name == "abdomen" else []
-        folder = train(f"trajectory/{name}", *ROWS[name], *overrides)
-        seconds = json.loads((folder / "metrics.json").read_text())["training"]["cpu_seconds"]
-        label = "learned" if name == tested else name
-        table.append(score(tested, label, load(folder).upsample) | {"CPU s": round(seconds)})
-    write_table("trajectory", table)
+        model = fitted(TrajectoryModule, TrajectoryDataModule(training_scans(name)), STEPS)
+        rows = [*baselines(name), score(name, "learned", model.upsample)]
+        write_table("trajectory", rows, keys=2)
 
 
 if __name__ == "__main__":

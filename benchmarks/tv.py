@@ -1,22 +1,23 @@
-"""Total variation: how good `weight=auto` is, and its time and error beside SIRT and svmbir.
+"""Total variation: `python -m benchmarks.tv [weight] [speed]`.
 
-    python -m benchmarks.tv [weight] [speed]
-
-Times are CPU seconds on one thread. `speed` needs `pip install svmbir`.
+`weight` says how good `weight=auto` is. `speed` races SIRT and svmbir, which it needs installed, in
+CPU seconds on one thread.
 """
 
 import sys
 import tempfile
-import time
 from collections.abc import Callable
-from functools import partial
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
 import torch
 
-from benchmarks.common import timed, write_table
-from tomosr.geometry import Geometry, Scan
+from benchmarks.common import cpu_timed
+from benchmarks.few_views import CASES, LABELS
+from benchmarks.tables import write_table
+from tomosr.geometry import Geometry, Grid, Scan
+from tomosr.metrics.image import mse
 from tomosr.recon.base import Reconstruction
 from tomosr.recon.sirt import SIRT
 from tomosr.recon.tv.reconstruction import TV
@@ -26,7 +27,6 @@ from tomosr.simulate.shapes import Ellipsoid, line_integrals, rasterise
 
 SCANS = {"sparse": (32, 1e5), "noisy": (180, 500), "clean": (240, None)}  # views and photons
 SEEDS = (11, 12, 13)
-cpu_timed = partial(timed, repeats=1, clock=time.process_time)
 
 
 def spotted(kind: str, seed: int, size: int, rows: int = 1) -> tuple[Scan, np.ndarray]:
@@ -54,22 +54,25 @@ def auto_weight(scan: Scan) -> float:
     return TV()(scan, scan.geometry.default_grid()).report["weight"]
 
 
-def over_the_best(scan: Scan, truth: np.ndarray) -> float:
-    """The error with `auto`, over the least that a search with the truth finds."""
-    chosen, errors = auto_weight(scan), {}
-
-    def error(weight: float) -> float:
-        return errors.setdefault(weight, error_of(TV(weight=weight), scan, truth))
-
-    error(lowest(error, chosen))
-    return errors[chosen] / min(errors.values())
+def over_the_best(scan: Scan, grid: Grid, error: Callable[[np.ndarray], float]) -> str:
+    """The error with `auto`, over the least that a search with the reference finds."""
+    tried = cache(lambda weight: error(TV(weight=weight)(scan, grid).load()))
+    chosen = TV()(scan, grid).report["weight"]
+    return f"{max(tried(chosen) / tried(lowest(tried, chosen)), 1):.2f}"
 
 
 def weight() -> None:
-    rows = [
-        {"scan": kind} | {f"seed {s}": over_the_best(*spotted(kind, s, 160)) for s in SEEDS}
-        for kind in SCANS
-    ]
+    rows = []
+    for kind in SCANS:
+        found = [
+            over_the_best(scan, scan.geometry.default_grid(), partial(mse, reference=truth))
+            for scan, truth in (spotted(kind, seed, 160) for seed in SEEDS)
+        ]
+        rows.append({"Scans": f"rods, {kind}", "Error over the best weight's": ", ".join(found)})
+    for name, seeds in (("discs", 3), ("discs45", 3), ("cylinder", 1)):
+        cases = map(CASES[name], range(seeds))
+        found = [over_the_best(case.sparse, case.grid, case.error) for case in cases]
+        rows.append({"Scans": LABELS[name], "Error over the best weight's": ", ".join(found)})
     write_table("tv-weight", rows)
 
 
@@ -86,8 +89,8 @@ def mbir(scan: Scan, truth: np.ndarray, folder: str, **keys: Any) -> Callable[[]
     return job
 
 
-def race(kind: str) -> list[dict[str, Any]]:
-    scan, truth = spotted(kind, SEEDS[0], 160)
+def race(kind: str, rows: int) -> list[dict[str, Any]]:
+    scan, truth = spotted(kind, SEEDS[0], 160, rows)
     error_of(TV(iterations=1), scan, truth)  # loads the kernels
     unit, to_beat = cpu_timed(partial(error_of, SIRT(), scan, truth))
     chosen = auto_weight(scan)
@@ -96,9 +99,9 @@ def race(kind: str) -> list[dict[str, Any]]:
         for steps in (5, 10, 15, 20, 30, 40, 60, 80, 120, 200)
     )
     results = {
-        "TV, until it has SIRT's error": cpu_timed(next(j for j in jobs if j() <= to_beat)),
+        "TV, weight given, until it beats SIRT": cpu_timed(next(j for j in jobs if j() <= to_beat)),
         "TV, weight given": cpu_timed(partial(error_of, TV(weight=chosen), scan, truth)),
-        "TV, weight=auto": cpu_timed(partial(error_of, TV(), scan, truth)),
+        "TV, `weight=auto`": cpu_timed(partial(error_of, TV(), scan, truth)),
     }
     with tempfile.TemporaryDirectory() as folder:
         job = partial(mbir, scan, truth, folder)
@@ -111,15 +114,18 @@ def race(kind: str) -> list[dict[str, Any]]:
             return tried[scale][1]
 
         lowest(error, 1.0)
-        results["svmbir, best snr_db"] = min(tried.values(), key=lambda each: each[1])
+        results["svmbir, best `snr_db`"] = min(tried.values(), key=lambda each: each[1])
+    case = {"Scan": f"{kind}, {rows} row{'s' * (rows > 1)}"}
     return [
-        {"scan": kind, "method": name, "time / SIRT's": spent / unit, "MSE / SIRT's": mse / to_beat}
-        for name, (spent, mse) in results.items()
+        case
+        | {"Method": name, "Time over SIRT's": spent / unit, "Error over SIRT's": error / to_beat}
+        for name, (spent, error) in results.items()
     ]
 
 
 def speed() -> None:
-    write_table("tv-speed", [row for kind in SCANS for row in race(kind)])
+    for kind, rows in (("sparse", 1), ("noisy", 1), ("clean", 1), ("sparse", 96)):
+        write_table("tv-speed", race(kind, rows), keys=2)
 
 
 if __name__ == "__main__":

@@ -1,54 +1,33 @@
-"""The tables of Bellos et al. at a reduced size: `python -m benchmarks.udnn [ROW ...]`.
+"""UDNN as Bellos et al. score it, at a smaller size: `python -m benchmarks.udnn [ROW ...]`.
 
-A `pin` row tests on another phantom. The others train on three real discs and test on the fourth.
+A `pin` row tests on another phantom. A `discs` row trains on one real disc and tests on another.
 """
 
-import json
 import sys
 from collections.abc import Callable
-from pathlib import Path
+from typing import Any
 
 import numpy as np
-import yaml
 
-from benchmarks.common import RESULTS, real_data, train, write_table
+from benchmarks.common import disc, fitted, opened
+from benchmarks.tables import write_table
+from tomosr.data import PatchDataModule
 from tomosr.geometry import Scan
-from tomosr.io.scans.read import read_scan
 from tomosr.methods.udnn.blurred_cubic import best_blur, blurred_cubic
 from tomosr.metrics.image import image_scores, mse, psnr
+from tomosr.models import UDNNModule
 from tomosr.recon.fdk import FDKReconstruction
 from tomosr.recon.views.interpolation import interpolate_views
 from tomosr.simulate.phantoms.pin import Pin
-from tomosr.training.checkpoint import load
 from tomosr.training.views.datamodule import ViewTest
 
 EVERY = 4  # leaves 2 degrees between the views, as in the paper
-DEFAULT = ["experiment=udnn", "trainer.max_steps=8000"]
-FOURFOLD = ["experiment=udnn", "trainer.max_steps=4000", "data.factor=4"]
-# The paper trains on whole rows for hours; its variants get narrow patches and few steps.
-BRIEF = ["experiment=udnn_paper", "data.columns=64"]
-BRIEF_STEPS = {"udnn_32": 3000, "udnn_sk": 600, "udnn_paper": 400, "udnn_lk": 300, "udnn_128": 120}
-ROWS = {"pin": DEFAULT, "pin_4x": FOURFOLD, "discs": DEFAULT, "discs_4x": FOURFOLD} | {
-    name: [*BRIEF, f"model={name}", f"trainer.max_steps={steps}"]
-    for name, steps in BRIEF_STEPS.items()
-}
+STEPS = 5600
+ROWS = {"pin": 2, "discs": 2, "discs_4x": 4}  # and their factors
 
 
-def describe_disc(disc: str) -> Path:
-    file = real_data() / "fan_htc2022" / f"{disc}.npz"
-    description = {"projections": f"{file}:sinogram", "angles": f"{file}:angles_deg"}
-    description |= {"values": "line_integrals", "beam": "fan", "pixel": 0.2}
-    path = RESULTS / f"disc_{disc}.yaml"
-    path.parent.mkdir(exist_ok=True)
-    path.write_text(
-        yaml.safe_dump(description | {"source_origin": 410.66, "source_detector": 553.74})
-    )
-    return path
-
-
-def score(folder: Path, measured: Scan, reference: Scan) -> dict[str, dict[str, float]]:
-    """PSNR of the new views, with a peak of 1, and of the reconstruction, by measure and method."""
-    model = load(folder)
+def score(model: Any, measured: Scan, reference: Scan) -> dict[str, dict[str, float]]:
+    """Each method's PSNR: of the new views' transmission, with a peak of 1, and of the volume."""
     factor, sparse = model.info.factor, measured.select(slice(None, None, EVERY))
     truth = reference.select(slice(None, None, EVERY // factor))
     trial = ViewTest(sparse, truth, range(sparse.geometry.n_views - 1), factor)
@@ -73,9 +52,8 @@ def score(folder: Path, measured: Scan, reference: Scan) -> dict[str, dict[str, 
 
     best = reconstructed(reference)
     return {
-        "transmission": of_new_views(lambda views: np.exp(-views)),
-        "line integrals": of_new_views(np.asarray),
-        "reconstruction": {
+        "new views": of_new_views(lambda views: np.exp(-views)),
+        "volume": {
             name: image_scores(reconstructed(scan), best)["psnr"]
             for name, scan in (scans | {"sparse": sparse}).items()
         },
@@ -83,20 +61,20 @@ def score(folder: Path, measured: Scan, reference: Scan) -> dict[str, dict[str, 
 
 
 def main(names: list[str]) -> None:
-    table = []
+    if set(names) - set(ROWS):
+        sys.exit(f"Choose from: {', '.join(ROWS)}.")
     for name in names or ROWS:
-        if name.startswith("pin"):
-            overrides, scans = [], (Pin().scan(), Pin().scan(noisy=False))
+        if name == "pin":
+            label, known, scans = "simulated pin", None, (Pin().scan(), Pin().scan(noisy=False))
         else:
-            *known, unseen = map(describe_disc, ("ta", "tb", "tc", "td"))
-            overrides = [f"data.scans=[{','.join(map(str, known))}]"]
-            scans = (read_scan(unseen).loaded(),) * 2
-        folder = train(f"udnn/{name}", *ROWS[name], *overrides, f"data.every={EVERY}")
-        seconds = json.loads((folder / "metrics.json").read_text())["training"]["cpu_seconds"]
-        for measure, scores in score(folder, *scans).items():
-            gain = {"over cubic": scores["learned"] - scores["cubic"], "CPU s": round(seconds)}
-            table.append({"row": name, "PSNR of": measure, "sparse": ""} | scores | gain)
-    write_table("udnn", table)
+            label, known, scans = "real discs", [opened(disc("ta"))], (opened(disc("td")),) * 2
+        model = fitted(UDNNModule, PatchDataModule(known, EVERY, ROWS[name]), STEPS)
+        rows = [
+            {"Scan": f"{label}, {ROWS[name]}x", "PSNR of the": measure, "Sparse": ""}
+            | {method.capitalize(): value for method, value in scores.items()}
+            for measure, scores in score(model, *scans).items()
+        ]
+        write_table("udnn", rows, keys=2)
 
 
 if __name__ == "__main__":

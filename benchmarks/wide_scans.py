@@ -18,8 +18,8 @@ from typing import Any
 
 import numpy as np
 
-from benchmarks.common import write_table
 from benchmarks.prediction import AVX2, HERE, python
+from benchmarks.tables import write_table
 from tomosr.geometry import Geometry
 from tomosr.io.volumes.read import read_volume
 from tomosr.simulate.shapes import Ellipsoid, line_integrals

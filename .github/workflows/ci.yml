@@ -19,5 +19,5 @@ jobs:
           python-version: "3.11"
           cache: pip
           cache-dependency-path: constraints.txt
-      - name: Lint, check the wheel, and test (those on real scans skip)
+      - name: Lint, build the manual, check the wheel, and test (those on real scans skip)
         run: bash .ci/run

@@ -52,7 +52,7 @@ def run(arguments: Sequence[str]) -> None:
     Raises:
         InputError: For bad input, with the message that the command would print.
 
-    Example:
+    Examples:
         >>> import tomosr
         >>> tomosr.run(["simulate", "phantom=rings", "output=rings"])  # doctest: +ELLIPSIS
         rings...scan.h5: ...

@@ -19,7 +19,7 @@ class Grid:
         voxel_size: A voxel's edges in mm, as one number or three.
         center: The middle of the box, in mm.
 
-    Example:
+    Examples:
         >>> from tomosr import Grid
         >>> grid = Grid((2, 8, 8), voxel_size=0.5)
         >>> grid.size.tolist(), grid.coordinates(0).tolist()
@@ -77,6 +77,7 @@ class Grid:
         return Grid(np.subtract(stop, start), self.voxel_size, center)
 
     def slab(self, start: int, stop: int) -> "Grid":
+        """The slices from `start` up to `stop`."""
         return self.box((start, 0, 0), (stop, *self.shape[1:]))
 
     def refined(self, factor: int) -> "Grid":

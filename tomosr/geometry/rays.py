@@ -30,7 +30,7 @@ class Geometry:
         angles: Each view's angle in degrees, as (view,).
         position: A point (z, y, x) in mm on the rotation axis, which runs along z.
 
-    Example:
+    Examples:
         >>> from tomosr import Geometry
         >>> geometry = Geometry.circular(
         ...     beam="parallel", angles=range(0, 180, 2), n_rows=4, n_columns=32, pixel=0.1
@@ -82,7 +82,7 @@ class Geometry:
         Returns:
             The geometry, with one view for each angle.
 
-        Example:
+        Examples:
             >>> from tomosr import Geometry
             >>> geometry = Geometry.circular(
             ...     beam="cone", angles=range(360), n_rows=48, n_columns=64, pixel=0.2,
@@ -138,7 +138,7 @@ class Geometry:
         Returns:
             The geometry, with `angles` taken from where the sources stand.
 
-        Example:
+        Examples:
             >>> from tomosr import Geometry
             >>> view = [0, -50, 0, 0, 150, 0, 0.2, 0, 0, 0, 0, 0.2]
             >>> geometry = Geometry.from_vectors(beam="cone", vectors=[view], n_rows=8, n_columns=8)

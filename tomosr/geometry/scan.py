@@ -62,7 +62,7 @@ class Scan:
     Raises:
         InputError: If `projections` does not have the shape `geometry.shape`.
 
-    Example:
+    Examples:
         >>> import numpy as np
         >>> from tomosr import Geometry, Scan
         >>> geometry = Geometry.circular(

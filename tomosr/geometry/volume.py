@@ -61,7 +61,7 @@ class Volume:
         levels: The rising grey levels of a segmented volume. Its labels, if it has no array of
             them, are the index of each voxel's level.
 
-    Example:
+    Examples:
         >>> import numpy as np
         >>> from tomosr.geometry import Grid, Volume
         >>> volume = Volume.from_array(np.ones((4, 8, 8)), Grid((4, 8, 8), 0.5))

@@ -21,7 +21,7 @@ class NNFDK(nn.Module):
         n_columns: The detector's width in pixels. Each filter has `2 * n_columns + 1` taps.
         hidden: The number of hidden nodes, each of which is one learned filter.
 
-    Example:
+    Examples:
         >>> import torch
         >>> from tomosr import NNFDK
         >>> network = NNFDK(n_columns=32, hidden=4)

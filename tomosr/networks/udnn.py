@@ -24,7 +24,7 @@ class UDNN(Network):
         first_kernel: The first kernel's size, as (an even number of views, odd columns).
         kernel: The other kernels' size, as (views, columns), both odd.
 
-    Example:
+    Examples:
         >>> import torch
         >>> from tomosr import UDNN
         >>> UDNN(out_channels=3, widths=(8, 4))(torch.rand(1, 1, 20, 32)).shape

@@ -22,7 +22,7 @@ class UNet(Network):
         out_channels: The output's channels.
         width: The first level's channels. The levels have 1, 2, 4, 8 and 8 times as many.
 
-    Example:
+    Examples:
         >>> import torch
         >>> from tomosr import UNet
         >>> UNet(in_channels=3, width=4)(torch.rand(2, 3, 30, 40)).shape

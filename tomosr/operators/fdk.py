@@ -60,7 +60,7 @@ class FDK(nn.Module):
         overhang: Rows that do not end in air are continued as if the sample reached this many
             detector widths beyond each end (one number, or two); 0 pads with zeros.
 
-    Example:
+    Examples:
         >>> import torch
         >>> from tomosr import FDK, Geometry, Grid, Projector
         >>> geometry = Geometry.circular(

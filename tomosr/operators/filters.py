@@ -32,7 +32,7 @@ def filter_taps(name: str, reach: int) -> Tensor:
     Returns:
         A float32 tensor (2 * reach + 1,) in pixel units, in which the ramp's middle tap is 1/4.
 
-    Example:
+    Examples:
         >>> from tomosr import filter_taps
         >>> filter_taps("ram-lak", 1)
         tensor([-0.1013,  0.2500, -0.1013])

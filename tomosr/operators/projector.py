@@ -43,7 +43,7 @@ class Projector(nn.Module):
         backend: "cpu", "astra" for an NVIDIA GPU, or "auto" for ASTRA wherever it can run.
         memory: The most to use, as bytes or a size such as "4GB"; by default half of what is free.
 
-    Example:
+    Examples:
         >>> import torch
         >>> from tomosr import Geometry, Grid, Projector
         >>> geometry = Geometry.circular(

@@ -12,7 +12,7 @@ class InputError(ValueError):
 
     The message names the file or key, and the cure. Commands print it without a traceback.
 
-    Example:
+    Examples:
         >>> from tomosr import Grid, InputError
         >>> try:
         ...     Grid((8, 8, 8), voxel_size=-1)

@@ -36,7 +36,7 @@ def load(path: str | Path) -> Any:
     Returns:
         Its method's LightningModule, on the CPU: ready for `predict`, or for a Trainer.
 
-    Example:
+    Examples:
         >>> import tomosr
         >>> keys = ["phantom.size=32", "phantom.zoom=2"]
         >>> tomosr.run(["train", *keys, "trainer.max_steps=2", "output=run"])  # doctest: +ELLIPSIS

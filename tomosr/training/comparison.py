@@ -23,7 +23,7 @@ class Comparison:
         extra: Further plain values for metrics.json.
         classical: Which of `baselines` is the best method that needs no network.
 
-    Example:
+    Examples:
         >>> import numpy as np
         >>> from tomosr.models import Comparison
         >>> truth = np.arange(64.0).reshape(1, 8, 8)

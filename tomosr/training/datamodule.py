@@ -42,7 +42,7 @@ class BaseDataModule(LightningDataModule):
         recon: How scans are reconstructed; FDK by default.
         seed: For the samples. A batch depends only on this, the rank and the step.
 
-    Example:
+    Examples:
         >>> import numpy as np
         >>> from tomosr.data import BaseDataModule, DataInfo
         >>> class Noise(BaseDataModule):

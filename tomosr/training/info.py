@@ -29,7 +29,7 @@ class DataInfo:
         must_match: Fields that shape the network, so that other data must agree on them.
         kept: Fields that the weights depend on, so that fine-tuning keeps them.
 
-    Example:
+    Examples:
         >>> from tomosr.data import DataInfo
         >>> DataInfo.from_dict({"data_range": 0.05}).data_range
         0.05

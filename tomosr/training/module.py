@@ -48,7 +48,7 @@ class BaseModule(LightningModule):
         takes_volumes: Whether `predict` takes a reconstruction as well as a scan.
         comparison: The volumes behind the scores of the last `Trainer.test`.
 
-    Example:
+    Examples:
         >>> from tomosr.models import BaseModule, UDNNModule
         >>> isinstance(UDNNModule(lr=0.001), BaseModule)
         True
@@ -148,6 +148,7 @@ class BaseModule(LightningModule):
             self.is_built = True
 
     def make_network(self, **from_data: Any) -> nn.Module:
+        """The chosen network, from the `model.*` keys and the arguments that the data sets."""
         kind = find_network(self.network_name)
         # Defaults are saved too, so that the checkpoint outlives a change to them.
         for key, parameter in inspect.signature(kind).parameters.items():

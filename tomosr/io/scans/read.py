@@ -63,7 +63,7 @@ def read_scan(path: str | os.PathLike, **keys: Any) -> Scan:
     Raises:
         InputError: If a file is missing or damaged, or a needed key is stated nowhere.
 
-    Example:
+    Examples:
         >>> import numpy as np
         >>> from tomosr import read_scan
         >>> np.save("counts.npy", np.full((90, 4, 32), 500, np.uint16))

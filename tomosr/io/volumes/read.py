@@ -57,7 +57,7 @@ def read_volume(
     Raises:
         InputError: If the file is missing or damaged, or the voxel size is unknown.
 
-    Example:
+    Examples:
         >>> import numpy as np
         >>> from tomosr import read_volume
         >>> np.save("slices.npy", np.ones((4, 8, 8), np.float32))

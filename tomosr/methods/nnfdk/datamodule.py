@@ -56,7 +56,7 @@ class VoxelDataModule(PairDataModule):
         steps_per_epoch: Steps between validations.
         **shared: The arguments of `BaseDataModule`.
 
-    Example:
+    Examples:
         >>> from tomosr.data import VoxelDataModule
         >>> from tomosr.simulate.phantoms.fourshape import Fourshape
         >>> data = VoxelDataModule(voxels=100, phantom=Fourshape(size=16, views=12))

@@ -40,7 +40,7 @@ class NNFDKModule(PairModule):
         starts: Random starts that `lm` tries on a few voxels, to go on from the best.
         **keys: `hidden`, the number of filters; and `lr`, Adam's highest learning rate.
 
-    Example:
+    Examples:
         >>> from pytorch_lightning import Trainer
         >>> from tomosr.data import VoxelDataModule
         >>> from tomosr.models import NNFDKModule

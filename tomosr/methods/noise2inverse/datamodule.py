@@ -66,7 +66,7 @@ class Noise2InverseDataModule(BaseDataModule):
         patch: Pixels a side of a training sample.
         **shared: The arguments of `BaseDataModule`.
 
-    Example:
+    Examples:
         >>> from tomosr.data import Noise2InverseDataModule
         >>> from tomosr.simulate.phantoms.noisy_foam import NoisyFoam
         >>> data = Noise2InverseDataModule(phantom=NoisyFoam(size=16, views=24))

@@ -35,7 +35,7 @@ class Noise2InverseModule(SlabModule):
         precision: `auto`, `float32` or `bfloat16`.
         **network_options: The network's own arguments, such as `depth`.
 
-    Example:
+    Examples:
         >>> from pytorch_lightning import Trainer
         >>> from tomosr.data import Noise2InverseDataModule
         >>> from tomosr.models import Noise2InverseModule

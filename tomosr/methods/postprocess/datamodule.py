@@ -63,7 +63,7 @@ class PostprocessDataModule(PairDataModule):
         patch: Pixels a side of a training sample.
         **shared: The arguments of `BaseDataModule`.
 
-    Example:
+    Examples:
         >>> from tomosr.data import PostprocessDataModule
         >>> from tomosr.simulate.phantoms.fourshape import Fourshape
         >>> data = PostprocessDataModule(phantom=Fourshape(size=16, views=12))

@@ -37,7 +37,7 @@ class PostprocessModule(PairModule, SlabModule):
         precision: `auto`, `float32` or `bfloat16`.
         **network_options: The network's own arguments, such as `depth`.
 
-    Example:
+    Examples:
         >>> from pytorch_lightning import Trainer
         >>> from tomosr.data import PostprocessDataModule
         >>> from tomosr.models import PostprocessModule

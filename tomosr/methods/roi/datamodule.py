@@ -57,7 +57,7 @@ class SlabDataModule(BaseDataModule):
         phantom: What is simulated without an overview; the foam by default.
         **shared: The arguments of `BaseDataModule`.
 
-    Example:
+    Examples:
         >>> from tomosr.data import SlabDataModule
         >>> from tomosr.simulate.phantoms.foam import Foam
         >>> data = SlabDataModule(phantom=Foam(size=32, zoom=2))

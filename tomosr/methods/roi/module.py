@@ -45,7 +45,7 @@ class ROIModule(SlabModule):
         precision: `auto`, `float32` or `bfloat16`.
         **network_options: The network's own arguments, such as `width` and `depth`.
 
-    Example:
+    Examples:
         >>> from pytorch_lightning import Trainer
         >>> from tomosr.data import SlabDataModule
         >>> from tomosr.models import ROIModule
@@ -263,7 +263,7 @@ class MSDModule(ROIModule):
     Args:
         **options: `depth`, the number of layers; and `lr`, Adam's highest learning rate.
 
-    Example:
+    Examples:
         >>> from pytorch_lightning import Trainer
         >>> from tomosr.data import SlabDataModule
         >>> from tomosr.models import MSDModule
@@ -289,7 +289,7 @@ class UNetModule(ROIModule):
     Args:
         **options: `width`, the channels at the finest level; `lr` and `precision`.
 
-    Example:
+    Examples:
         >>> from pytorch_lightning import Trainer
         >>> from tomosr.data import SlabDataModule
         >>> from tomosr.models import UNetModule

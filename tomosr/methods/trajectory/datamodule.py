@@ -46,7 +46,7 @@ class TrajectoryDataModule(ViewDataModule):
         steps_per_epoch: Steps between validations.
         **shared: The arguments of `BaseDataModule`.
 
-    Example:
+    Examples:
         >>> from tomosr.data import TrajectoryDataModule
         >>> from tomosr.simulate.phantoms.head import Head
         >>> data = TrajectoryDataModule(phantom=Head(size=24, rows=12, views=32))

@@ -42,7 +42,7 @@ class TrajectoryModule(ViewModule):
         mse_fraction: The share of training that minimises MSE; the rest, L1 with MS-SSIM.
         **network_options: The U-net's `width` and `levels`.
 
-    Example:
+    Examples:
         >>> from pytorch_lightning import Trainer
         >>> from tomosr.data import TrajectoryDataModule
         >>> from tomosr.models import TrajectoryModule

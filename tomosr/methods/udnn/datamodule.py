@@ -50,7 +50,7 @@ class PatchDataModule(ViewDataModule):
         steps_per_epoch: Steps between validations.
         **shared: The arguments of `BaseDataModule`.
 
-    Example:
+    Examples:
         >>> from tomosr.data import PatchDataModule
         >>> from tomosr.simulate.phantoms.pin import Pin
         >>> data = PatchDataModule(phantom=Pin(size=24, rows=4, views=81))

@@ -40,7 +40,7 @@ class UDNNModule(ViewModule):
         schedule: `cosine`, or `plateau`, which divides by 10 whenever validation worsens.
         **network_options: The arguments of `UDNN`.
 
-    Example:
+    Examples:
         >>> from pytorch_lightning import Trainer
         >>> from tomosr.data import PatchDataModule
         >>> from tomosr.models import UDNNModule

@@ -25,7 +25,7 @@ class MSD(Network):
         out_channels: The output's channels.
         depth: The number of layers.
 
-    Example:
+    Examples:
         >>> import torch
         >>> from tomosr import MSD
         >>> MSD(in_channels=3, depth=5)(torch.rand(2, 3, 16, 24)).shape

@@ -51,7 +51,7 @@ class SubPixel(Network):
         width: The channels of each hidden layer.
         depth: The number of residual layers. The margin is `depth + 1` coarse voxels.
 
-    Example:
+    Examples:
         >>> import torch
         >>> from tomosr import SubPixel
         >>> network = SubPixel(scale=(2, 2, 2), width=4, depth=1)
