@@ -47,6 +47,7 @@ LEARNED: dict[str, tuple[Any, Callable[..., Any], int, int]] = {
         1600,
     ),
 }
+ONLY = {"discs45": ("`udnn`", "`trajectory`")}  # which are meant for smaller steps than 16 degrees
 # scan: its rows of the README's table, as the method's name there and here
 HEADLINES = {
     "discs": {"Network after TV": "`postprocess recon=tv`", "NN-FDK": "`nnfdk`"},
@@ -108,9 +109,9 @@ def learned(name: str, case: Case, seed: int) -> Result:
 
 
 def compare(scan: str) -> None:
-    cases = [CASES[scan](seed) for seed in SEEDS]
+    cases, names = [CASES[scan](seed) for seed in SEEDS], ONLY.get(scan, LEARNED)
     runs = [
-        classical(case) | {name: learned(name, case, seed) for name in LEARNED}
+        classical(case) | {name: learned(name, case, seed) for name in names}
         for seed, case in zip(SEEDS, cases, strict=True)
     ]
     errors = {

@@ -13,11 +13,11 @@ from tomosr.recon.overhang import mean_profile, overhangs, sample_views
 _FURTHEST = 0.5  # detector widths beyond each side; the work grows with the square
 
 
-def rows_seeing(geometry: Geometry, grid: Grid) -> slice:
-    """The detector rows whose rays can cross the grid; two at least, as one row means 2D."""
+def rows_seeing(geometry: Geometry, grid: Grid, margin: int = 0) -> slice:
+    """The rows whose rays can cross the grid, and `margin` more; at least two, as one means 2D."""
     if geometry.is_2d:
         return slice(None)
-    low, high = row_ranges(geometry, grid)
+    low, high = np.add(row_ranges(geometry, grid), [[-margin], [margin]])
     start = int(np.clip(np.floor(low.min() + 1e-6), 0, geometry.n_rows - 2))
     return slice(start, int(np.clip(np.ceil(high.max() - 1e-6), start + 2, geometry.n_rows)))
 

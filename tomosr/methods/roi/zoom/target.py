@@ -16,6 +16,7 @@ from tomosr.methods.roi.zoom.rings import stripes, without_rings
 from tomosr.operators.fdk import FDK
 from tomosr.operators.fourier.fbp import with_engine
 from tomosr.operators.projector import Projector
+from tomosr.recon.extent import rows_seeing
 from tomosr.recon.registration.placement import Placement, shading_terms
 from tomosr.recon.resample import covering, cropped, resample
 
@@ -44,7 +45,7 @@ class ScanTarget:
 
     def on(self, grid: Grid) -> np.ndarray:
         fdk, outside, whole = self.overview.fdk, self._outside, self.zoom.geometry
-        kept = range(whole.n_rows)[_rows_through(whole, grid)]
+        kept = range(whole.n_rows)[rows_seeing(whole, grid, margin=3)]
         band = self.zoom.select(rows=slice(kept.start, kept.stop))
         rings = stripes(band)
 
@@ -119,13 +120,6 @@ def match_shading(fine: np.ndarray, grid: Grid, coarse: Volume, trusted: np.ndar
         last = min(first + 16, len(fine))
         fine[first:last] += resample(shading, coarse.grid, grid.slab(first, last))
     return float(shading[trusted].mean())
-
-
-def _rows_through(geometry: Geometry, grid: Grid) -> slice:
-    if geometry.is_2d:
-        return slice(None)
-    rows, _ = geometry.project(grid.corners)
-    return slice(max(math.floor(rows.min()) - 3, 0), math.ceil(rows.max()) + 4)
 
 
 def _slab_crossed(overview: Overview, geometry: Geometry) -> tuple[Any, Any]:
