@@ -22,13 +22,17 @@ from tomosr.training.checkpoint import read_checkpoint
 log = logging.getLogger(__name__)
 
 NO_BETTER = 0.95  # of the best classical method's MSE
+CHANGED_DEFAULTS = {"model.lr", "data.slab"}
+
+Checkpoint = dict[str, Any]
 
 
 def train(config: Config) -> float | None:
     """Returns what a sweeper should minimise: the held-out MSE over the baseline's."""
     group, folder = find_process_group(), Path(config["output"])
-    devices, model, data = _checked(config)
-    if _is_finished(folder, config):
+    begun = _to_resume(config)
+    devices, model, data = _checked(config, begun)
+    if _is_finished(folder, config, begun):
         log.info("%s is already finished.", folder)
     else:
         log.info("Preparing the training data.")
@@ -57,30 +61,41 @@ def train(config: Config) -> float | None:
 
 def check(config: Config) -> None:
     """Refuse what `train` would refuse before it reads any data."""
-    _checked(config)
+    _checked(config, _to_resume(config))
 
 
-def _checked(config: Config) -> tuple[int, Any, Any]:
+def _to_resume(config: Config) -> Checkpoint | None:
+    last = Path(config["output"]) / "last.ckpt"
+    return read_checkpoint(last) if config["resume"] and last.exists() else None
+
+
+def _checked(config: Config, begun: Checkpoint | None) -> tuple[int, Any, Any]:
     devices = check_trainer(config["trainer"])
     if config.get("init"):
         inherit_settings(config)
-    last = Path(config["output"]) / "last.ckpt"
-    if config["resume"] and last.exists() and "model.lr" not in typed_keys():
-        begun = read_checkpoint(last)["config"].get("model", {})
-        if begun.get("name") == config["model"]["name"] and "lr" in begun:
-            config["model"]["lr"] = begun["lr"]  # the default may have changed since
+    if begun:
+        _keep_earlier_defaults(begun["config"], config)
     for group in ("callbacks", "logger"):
         users_own(config, group, target_of)  # not built yet: a logger may start writing
     return devices, *assemble(config)
 
 
-def _is_finished(folder: Path, config: Config) -> bool:
+def _keep_earlier_defaults(before: Config, config: Config) -> None:
+    """A run that an earlier release began goes on with that release's defaults."""
+    if before.get("model", {}).get("name") != config["model"]["name"]:
+        return
+    for group, key in (each.split(".") for each in CHANGED_DEFAULTS - typed_keys()):
+        if key in before.get(group, {}):
+            config[group][key] = before[group][key]
+
+
+def _is_finished(folder: Path, config: Config, begun: Checkpoint | None) -> bool:
     """Whether there is nothing left to resume. Refuses to overwrite unless told to."""
     if folder.exists() and not folder.is_dir():
         raise InputError(f"output={folder} is a file. Name a folder for the run.")
     last = folder / "last.ckpt"
-    if config["resume"] and last.exists():
-        changed = _changed_keys(read_checkpoint(last), config)
+    if begun:
+        changed = _changed_keys(begun, config)
         for key, (before, now) in changed.items():
             if not key.startswith(("trainer.", "backend", "callbacks", "logger")):
                 raise InputError(
@@ -98,7 +113,7 @@ def _is_finished(folder: Path, config: Config) -> bool:
     return False
 
 
-def _changed_keys(stored: dict[str, Any], config: Config) -> dict[str, tuple[Any, Any]]:
+def _changed_keys(stored: Checkpoint, config: Config) -> dict[str, tuple[Any, Any]]:
     """Each with its value before and now. A key that a later release added counts if typed."""
     before, now = what_matters(stored["config"]), what_matters(config)
     for key, value in flatten(stored["hyper_parameters"], "model.").items():
