@@ -1,6 +1,6 @@
 """NN-FDK as Lagerwerf et al. test it: `python -m benchmarks.nnfdk [paper] [wide] [speed]`.
 
-Each seed trains on one phantom, and tests on another. Scores are the TSE over Hann FDK's.
+Each seed trains on its own phantoms, and tests on another. Scores are the TSE over Hann FDK's.
 """
 
 import sys
@@ -10,19 +10,21 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+from scipy.ndimage import gaussian_filter
 
 from benchmarks.common import SEEDS, fitted
 from benchmarks.nnfdk_speed import application_costs
 from benchmarks.tables import Row, spread, write_table
 from tomosr import data, models
-from tomosr.geometry import Scan
+from tomosr.geometry import Geometry, Scan
 from tomosr.metrics.tse import object_mask, tse
+from tomosr.operators.projector import Projector
 from tomosr.recon.base import Reconstruction
 from tomosr.recon.fdk import FDKReconstruction
 from tomosr.recon.tv.reconstruction import TV
+from tomosr.simulate.phantoms.cube import ATTENUATION
 from tomosr.simulate.phantoms.defrise import Defrise
-from tomosr.simulate.phantoms.fourshape import Fourshape
-from tomosr.simulate.phantoms.head import Head
+from tomosr.simulate.phantoms.fourshape import Fourshape, four_shapes
 
 PHANTOMS = {
     "32 views": Fourshape(views=32),
@@ -46,8 +48,9 @@ def ratios(scan: Scan, reference: np.ndarray, **source: Any) -> dict[str, float]
         ),
     }
     volumes = {name: model.predict(scan).numpy() for name, model in learned.items()}
-    volumes["TV, with no training"] = whole(TV(), scan)
-    error = partial(tse, reference=reference, mask=object_mask(reference))
+    error, tv = partial(tse, reference=reference, mask=object_mask(reference)), whole(TV(), scan)
+    blurs = (gaussian_filter(tv, sigma) for sigma in (0, 0.4, 0.55, 0.7, 0.85, 1))
+    volumes["TV"] = min(blurs, key=error)  # the reference has Hann's blur
     return {name: error(each) / error(whole(HANN, scan)) for name, each in volumes.items()}
 
 
@@ -64,10 +67,23 @@ def cube(phantom: Any, seed: int) -> dict[str, float]:
     return ratios(scan, reference, phantom=known, phantoms=1, seed=seed)
 
 
-def head_slice(width: int, seed: int) -> dict[str, float]:
-    """Every 48th of 1536 views. The reference is Hann FDK of them all, as in the paper."""
-    known, unseen = (Head(seed=2 * seed + k, size=width, rows=1, views=1536).scan() for k in (0, 1))
-    source = {"scans": [known], "every": 48, "recon": HANN, "seed": seed}
+def dense_slice(width: int, seed: int) -> Scan:
+    """1536 views of a Fourshape's middle slice, drawn and projected twice as finely."""
+    orbit = Fourshape(size=width, views=1536).geometry()
+    keys = {key: getattr(orbit, key) for key in ("angles", "source_origin", "source_detector")}
+    geometry = Geometry.circular(
+        beam="fan", n_rows=1, n_columns=width, pixel=orbit.pixel[1], **keys
+    )
+    fine = geometry.resampled(1, 2 * width)
+    values = ATTENUATION * four_shapes(1, 2 * width, np.random.default_rng(seed))
+    views = Projector(fine, fine.default_grid())(values).numpy()
+    return Scan(geometry, views.reshape(1536, 1, width, 2).mean(3))
+
+
+def one_slice(width: int, seed: int) -> dict[str, float]:
+    """From every 48th view. The reference is Hann FDK of them all, as in the paper."""
+    *known, unseen = (dense_slice(width, 10 * seed + k) for k in range(6))
+    source = {"scans": known, "every": 48, "recon": HANN, "seed": seed}
     return ratios(unseen.select(slice(24, None, 48)), whole(HANN, unseen), **source)
 
 
@@ -78,8 +94,8 @@ def paper() -> None:
 
 def wide() -> None:
     for width in (128, 1024):
-        case = f"one slice of a head, {width}², 32 views"
-        write_table("nnfdk-paper", [over_seeds(case, partial(head_slice, width))])
+        case = f"one slice of {width}², 32 views"
+        write_table("nnfdk-paper", [over_seeds(case, partial(one_slice, width))])
 
 
 def speed() -> None:

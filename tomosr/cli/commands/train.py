@@ -82,11 +82,10 @@ def _checked(config: Config, begun: Checkpoint | None) -> tuple[int, Any, Any]:
 
 def _keep_earlier_defaults(before: Config, config: Config) -> None:
     """A run that an earlier release began goes on with that release's defaults."""
-    if before.get("model", {}).get("name") != config["model"]["name"]:
-        return
     for group, key in (each.split(".") for each in CHANGED_DEFAULTS - typed_keys()):
-        if key in before.get(group, {}):
-            config[group][key] = before[group][key]
+        earlier = before.get(group, {})
+        if key in earlier and earlier.get("name") == config[group].get("name"):
+            config[group][key] = earlier[key]
 
 
 def _is_finished(folder: Path, config: Config, begun: Checkpoint | None) -> bool:

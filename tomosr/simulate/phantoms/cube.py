@@ -100,12 +100,12 @@ def ellipsoid(half_axes: np.ndarray, value: float) -> Shape:
 
 
 def paint(volume: np.ndarray, shape: Shape, center: np.ndarray, turn: np.ndarray) -> None:
-    """Add a shape to a cube that spans -0.5 to 0.5. The columns of `turn` are the shape's axes."""
-    n = len(volume)
+    """Add a shape to a box that spans -0.5 to 0.5. The columns of `turn` are the shape's axes."""
+    n = np.array(volume.shape)
     reach = abs(turn) @ shape.half_sides
     first = np.clip(np.floor((center - reach + 0.5) * n), 0, n).astype(int)
     last = np.clip(np.ceil((center + reach + 0.5) * n), 0, n).astype(int)
-    z, y, x = ((np.arange(first[i], last[i]) + 0.5) / n - 0.5 - center[i] for i in range(3))
+    z, y, x = ((np.arange(first[i], last[i]) + 0.5) / n[i] - 0.5 - center[i] for i in range(3))
     along = (turn / shape.half_sides)[:, :, None, None]
     plane = (along[1] * y[:, None] + along[2] * x).astype(np.float32)
     for image, height in zip(volume[first[0] :], z, strict=False):

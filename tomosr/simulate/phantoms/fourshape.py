@@ -14,15 +14,20 @@ HALF_HEIGHT = 0.375
 @dataclass(frozen=True, kw_only=True)
 class Fourshape(CubePhantom):
     def draw(self, n: int, rng: np.random.Generator) -> np.ndarray:
-        volume = np.zeros((n, n, n), np.float32)
-        for make in (_ellipsoid, _blob, _box, _star) * 3:
-            spread = 0.4375 if make is _ellipsoid else 0.25
-            turn = Rotation.from_quat(rng.normal(size=4)).as_matrix()
-            paint(volume, make(rng), rng.uniform(-spread, spread, 3), turn)
-        steps = (np.arange(n) + 0.5) / n - 0.5
-        volume[abs(steps) > HALF_HEIGHT] = 0
-        volume[:, np.hypot(steps[:, None], steps) > RADIUS] = 0
-        return volume / volume.max()
+        return four_shapes(n, n, rng)
+
+
+def four_shapes(depth: int, n: int, rng: np.random.Generator) -> np.ndarray:
+    """The object in `depth` slices of n x n. One slice is its middle."""
+    volume = np.zeros((depth, n, n), np.float32)
+    for make in (_ellipsoid, _blob, _box, _star) * 3:
+        spread = 0.4375 if make is _ellipsoid else 0.25
+        turn = Rotation.from_quat(rng.normal(size=4)).as_matrix()
+        paint(volume, make(rng), rng.uniform(-spread, spread, 3), turn)
+    heights, steps = ((np.arange(count) + 0.5) / count - 0.5 for count in (depth, n))
+    volume[abs(heights) > HALF_HEIGHT] = 0
+    volume[:, np.hypot(steps[:, None], steps) > RADIUS] = 0
+    return volume / volume.max()
 
 
 def _ellipsoid(rng: np.random.Generator) -> Shape:
