@@ -1,11 +1,12 @@
-"""Every method for few views on the same scans: `python -m benchmarks.methods [SCAN ...]`.
+"""Every method for few views on the same scans: `python -m benchmarks.methods [SCAN [METHOD ...]]`.
 
 Each seed trains afresh; the discs and the heads also change with it. Errors are mean squares, and
-times are CPU seconds on one thread. All the scans take about an hour.
+times are CPU seconds on one thread. All the scans take about an hour. Naming learned methods,
+as the table does, runs only those beside the classical ones.
 """
 
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cache, partial
 from typing import Any, NamedTuple
 
@@ -16,6 +17,7 @@ from benchmarks.common import SEEDS, cpu_timed, fitted
 from benchmarks.few_views import CASES, LABELS, Case
 from benchmarks.tables import RESULTS, spread, write_headline, write_table
 from tomosr import data, models
+from tomosr.geometry import Scan, Volume
 from tomosr.recon.base import build_reconstruction
 from tomosr.recon.fdk import FDKReconstruction
 from tomosr.recon.tv.reconstruction import TV
@@ -33,11 +35,21 @@ CLASSICAL = {
     "TV, `weight=auto`": {"name": "tv"},
 }
 PATCHES = partial(data.PostprocessDataModule, batch_size=2, steps_per_epoch=800)
+TV_TARGETS = "`postprocess recon=tv`, TV as target"
+
+
+def with_tv_targets(scans: list[Scan], **keys: Any) -> Any:
+    grid = scans[0].geometry.default_grid()
+    target = Volume.from_array(TV()(scans[0], grid).load(), grid)
+    return PATCHES(scans, [target], recon=TV(), **keys)
+
+
 # name: the module, its data, and its steps for one slice and for a volume
 LEARNED: dict[str, tuple[Any, Callable[..., Any], int, int]] = {
     "`nnfdk`": (models.NNFDKModule, data.VoxelDataModule, 300, 300),
     "`postprocess`": (models.PostprocessModule, PATCHES, 6400, 6400),
     "`postprocess recon=tv`": (models.PostprocessModule, partial(PATCHES, recon=TV()), 8000, 8000),
+    TV_TARGETS: (models.PostprocessModule, with_tv_targets, 8000, 8000),
     "`udnn`": (models.UDNNModule, partial(data.PatchDataModule, factor=4), 2400, 2400),
     "`trajectory`": (models.TrajectoryModule, data.TrajectoryDataModule, 1800, 900),
     "`noise2inverse`": (
@@ -47,7 +59,13 @@ LEARNED: dict[str, tuple[Any, Callable[..., Any], int, int]] = {
         1600,
     ),
 }
-ONLY = {"discs45": ("`udnn`", "`trajectory`")}  # which are meant for smaller steps than 16 degrees
+USUAL = [name for name in LEARNED if name != TV_TARGETS]
+METHODS = {
+    "discs": USUAL,
+    "cylinder": USUAL,
+    "discs45": ["`udnn`", "`trajectory`"],  # which are meant for smaller steps than 16 degrees
+    "heads": list(LEARNED),  # only a truth can show which target is the better
+}
 # scan: its rows of the README's table, as the method's name there and here
 HEADLINES = {
     "discs": {"Network after TV": "`postprocess recon=tv`", "NN-FDK": "`nnfdk`"},
@@ -100,16 +118,16 @@ def learned(name: str, case: Case, seed: int) -> Result:
     sources = {"scans": [case.dense], "every": case.every}
     if module is models.Noise2InverseModule:  # it learns from the scan that it cleans
         sources = {"scans": [case.sparse]}
-    feed, count = datamodule(**sources, seed=seed), steps[not case.sparse.geometry.is_2d]
-    training, model = cpu_timed(partial(fitted, module, feed, count))
+    count = steps[not case.sparse.geometry.is_2d]
+    training, model = cpu_timed(lambda: fitted(module, datamodule(**sources, seed=seed), count))
     if hasattr(model, "upsample"):
         return best_fdk(case, model.upsample)._replace(training=training)
     seconds, volume = cpu_timed(lambda: model.predict(case.sparse, case.grid).numpy())
     return Result(volume, seconds, training)
 
 
-def compare(scan: str) -> None:
-    cases, names = [CASES[scan](seed) for seed in SEEDS], ONLY.get(scan, LEARNED)
+def compare(scan: str, names: Sequence[str]) -> None:
+    cases = [CASES[scan](seed) for seed in SEEDS]
     runs = [
         classical(case) | {name: learned(name, case, seed) for name in names}
         for seed, case in zip(SEEDS, cases, strict=True)
@@ -136,15 +154,19 @@ def compare(scan: str) -> None:
 
     rival = min(classical(cases[0]), key=lambda name: errors[name].mean())
     for title, name in HEADLINES.get(scan, {}).items():
-        ratios = errors[name] / errors[rival]
-        write_headline(title, LABELS[scan], "one dense scan", rival.split(",")[0], ratios)
-    volumes = {name: each.volume for name, each in runs[0].items()}
-    np.savez(RESULTS / f"methods-{scan}.npz", reference=cases[0].reference, **volumes)
+        if name in names:
+            ratios = errors[name] / errors[rival]
+            write_headline(title, LABELS[scan], "one dense scan", rival.split(",")[0], ratios)
+    kept = RESULTS / f"methods-{scan}.npz"  # for the manual's pictures
+    volumes = dict(np.load(kept)) if kept.exists() else {}
+    volumes |= {name: each.volume for name, each in runs[0].items()}
+    np.savez(kept, **volumes | {"reference": cases[0].reference})
 
 
 if __name__ == "__main__":
     torch.set_num_threads(1)
-    if set(sys.argv[1:]) - set(CASES):
-        sys.exit(f"Choose from: {', '.join(CASES)}.")
-    for each in sys.argv[1:] or CASES:
-        compare(each)
+    scans, names = sys.argv[1:2], sys.argv[2:]
+    if set(scans) - set(CASES) or set(names) - set(LEARNED):
+        sys.exit(f"Choose a scan from {list(CASES)}, and methods from {list(LEARNED)}.")
+    for each in scans or CASES:
+        compare(each, names or METHODS[each])
