@@ -23,8 +23,11 @@ from tomosr.recon.fdk import FDKReconstruction
 from tomosr.recon.tv.reconstruction import TV
 from tomosr.recon.tv.weight import lowest
 from tomosr.recon.views.interpolation import interpolate_views
+from tomosr.training.classical import SIGMAS, blurred
 
+BLURRED_TV = "TV, best weight and blur"
 HANN, BEST_TV, NOISE = "FDK, Hann", "TV, best weight", "the reference's own noise"
+RIVALS = {BEST_TV: "TV", BLURRED_TV: "TV, blurred"}  # in short
 FDKS = [FDKReconstruction(filter=name) for name in ("ram-lak", "hann")]
 CLASSICAL = {
     HANN: {"filter": "hann"},
@@ -109,6 +112,13 @@ def classical(case: Case) -> dict[str, Result]:
     tried = cache(lambda weight: solve({"name": "tv", "weight": weight}))
     weights = reports["weight"], lowest(lambda w: case.error(tried(w).volume), reports["weight"])
     results[BEST_TV] = min(map(tried, weights), key=lambda each: case.error(each.volume))
+    # FDK's reference is softer than TV, which a network learns at once; so TV may be blurred too.
+    blurs = (
+        each._replace(volume=blurred(each.volume, sigma))
+        for each in map(tried, [*weights, weights[1] / 2])
+        for sigma in SIGMAS
+    )
+    results[BLURRED_TV] = min(blurs, key=lambda each: case.error(each.volume))
     directional = partial(interpolate_views, factor=8, method="directional")
     return results | {"directional interpolation": best_fdk(case, directional)}
 
@@ -156,7 +166,7 @@ def compare(scan: str, names: Sequence[str]) -> None:
     for title, name in HEADLINES.get(scan, {}).items():
         if name in names:
             ratios = errors[name] / errors[rival]
-            write_headline(title, LABELS[scan], "one dense scan", rival.split(",")[0], ratios)
+            write_headline(title, LABELS[scan], "one dense scan", RIVALS.get(rival, rival), ratios)
     kept = RESULTS / f"methods-{scan}.npz"  # for the manual's pictures
     volumes = dict(np.load(kept)) if kept.exists() else {}
     volumes |= {name: each.volume for name, each in runs[0].items()}

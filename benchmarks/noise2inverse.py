@@ -9,7 +9,6 @@ from collections.abc import Callable
 from functools import cache
 
 import numpy as np
-from scipy.ndimage import gaussian_filter
 
 from benchmarks.common import SEEDS, fitted, opened, real_data
 from benchmarks.second_scan import SecondScan
@@ -22,6 +21,7 @@ from tomosr.recon.fdk import FDKReconstruction
 from tomosr.recon.tv.reconstruction import TV
 from tomosr.recon.tv.weight import first_weight, lowest
 from tomosr.simulate.phantoms.noisy_foam import NoisyFoam
+from tomosr.training.classical import SIGMAS, blurred
 
 STEPS = 8000
 
@@ -53,10 +53,13 @@ def compare(name: str) -> None:
     scan, reference, error = make()
     grid = scan.geometry.default_grid()
     plain = FDKReconstruction()(scan, grid).load()
-    blurs = (gaussian_filter(plain, sigma) for sigma in np.arange(0.4, 2.5, 0.1))
-    solved = cache(lambda weight: TV(weight=weight)(scan, grid).load())
-    rivals = {"FDK, blurred": min(blurs, key=error)}
-    rivals["TV"] = solved(lowest(lambda weight: error(solved(weight)), first_weight(scan)))
+
+    def at_best_blur(volume: np.ndarray) -> np.ndarray:
+        return min((blurred(volume, sigma) for sigma in SIGMAS), key=error)
+
+    solved = cache(lambda weight: at_best_blur(TV(weight=weight)(scan, grid).load()))
+    rivals = {"FDK, blurred": at_best_blur(plain)}
+    rivals["TV, blurred"] = solved(lowest(lambda weight: error(solved(weight)), first_weight(scan)))
     keys = {"scans": [scan], "batch_size": 2, "steps_per_epoch": 800}
     volumes = [
         fitted(Noise2InverseModule, Noise2InverseDataModule(**keys, seed=seed), STEPS).predict(scan)

@@ -60,7 +60,7 @@ FROM_BENCHMARKS = {
     "trajectory": ("methods cylinder", FDK | FILLED | {"`trajectory`": "learned views"} | OTHERS),
     "noise2inverse": (
         "noise2inverse foam",
-        {"FDK": "FDK", "TV": "TV", "learned": "learned"} | TRUTH,
+        {"FDK": "FDK", "TV, blurred": "TV", "learned": "learned"} | TRUTH,
     ),
 }
 ALL = {"sandstone": sandstone, "dart": dart, "symptoms": symptoms.draw_all} | {

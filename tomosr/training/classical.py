@@ -43,18 +43,27 @@ def best_classical(
     def scored(values: np.ndarray) -> float:
         return error(values[validation.levels - first][:, validation.rows])
 
+    def best_blur(values: np.ndarray) -> tuple[float, float]:
+        """The least error, and its sigma."""
+        return min((scored(blurred(values, sigma)), sigma) for sigma in SIGMAS)
+
     sharp, hann = (fdk_like(test.recon, name) for name in ("ram-lak", "hann"))
-    values = sharp(validation.scan, grid).load()
-    blurs = {sigma: scored(blurred(values, sigma)) for sigma in SIGMAS}
-    sigma = min(blurs, key=blurs.__getitem__)
-    errors = {"hann_fdk": scored(hann(validation.scan, grid).load()), "blurred_fdk": blurs[sigma]}
+    least, sigma = best_blur(sharp(validation.scan, grid).load())
+    errors = {"hann_fdk": scored(hann(validation.scan, grid).load()), "blurred_fdk": least}
     methods: dict[str, Callable[[Grid], np.ndarray]] = {
         "hann_fdk": lambda part: hann(test.scan, part).load(),
         "blurred_fdk": lambda part: blurred(sharp(test.scan, part).load(), sigma),
     }
-    if found := tuned_tv(validation.scan, grid, test.recon, lambda v: scored(_within(v, grid))):
-        tv, errors["tv"] = found
-        methods["tv"] = lambda part: tv(test.scan, part).load()
+    # A reference from FDK is softer than TV's volume, so that gets its best blur as well.
+    trials: list[tuple[float, float]] = []
+
+    def tv_error(volume: Volume) -> float:
+        trials.append(best_blur(_within(volume, grid)))
+        return trials[-1][0]
+
+    if found := tuned_tv(validation.scan, grid, test.recon, tv_error):
+        (tv, errors["tv"]), tv_sigma = found, trials[-1][1]
+        methods["tv"] = lambda part: blurred(tv(test.scan, part).load(), tv_sigma)
     best = min(errors, key=errors.__getitem__)
     return best, on_levels(methods[best], test.grid, test.levels)[:, test.rows]
 
@@ -76,7 +85,7 @@ def tuned_tv(
 ) -> tuple[TV, float] | None:
     """TV at the weight with the least `error`, and that error; or None if it would take too long.
 
-    `error` gets the solution on `grid`, grown to hold the sample.
+    `error` gets the solution on `grid`, grown to hold the sample; last of all at the best weight.
     """
     steps = min(TV.iterations, 4 * grid.shape[2])  # a narrow volume settles sooner
     tv = TV(iterations=steps, backend=recon.backend, memory=recon.memory)

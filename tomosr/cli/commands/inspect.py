@@ -28,7 +28,7 @@ def inspect(config: Config) -> None:
     if picture:
         if picture.suffix.lower() != ".png":
             raise InputError(f"picture={picture} must end in .png.")
-        claim(picture, config)
+        claim(picture, config, "picture")
     path, keys = str(config["input"]), config["scan"]
     if is_volume(path, keys):
         if picture:
