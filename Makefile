@@ -59,16 +59,6 @@ bench: .venv/.installed-bench
 	$(INSTALL) --editable '.[dev,docs,joblib,optuna,slurm]'
 	touch $@
 
-.venv/.installed-docs: .venv/.installed-dev
-	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build --strict
-
-pictures: .venv/.installed-dev
-	$(BIN)/python -m scripts.pictures
-	$(BIN)/python -m scripts.tutorial
-
-notebooks: .venv/.installed-dev
-	$(BIN)/python -m scripts.notebooks
-
-bench: .venv/.installed
+.venv/.installed-bench: .venv/.installed
 	$(INSTALL) --editable '.[bench]'
 	touch $@
