@@ -27,7 +27,6 @@ from tomosr.simulate.phantoms.thin_foam import ThinFoam
 TEXTBOOK = {"soft_iterations": 0, "random": 0.1, "smoothing": 0.2}
 LONG = {"steps": 100, "random": 0.01}  # for scans without noise
 BONE_SLICES = (25, 65, 105, 145, 185)
-RESOLVED = 0.3  # the paper's limit on a ring's rNMP
 
 
 def run(scan, **keys):
@@ -138,27 +137,6 @@ def rings():
     return [{"Method": name} | ring_errors(phantom, each, truth) for name, each in labels.items()]
 
 
-def is_resolved(width, count, a):
-    scan, truth = simulated(Rings(size=64, views=count, widths=[width], radii=[24], refine=20))
-    return rnmp(as_in_paper(scan, truth, upsample=a, **LONG).labels, truth.labels) < RESOLVED
-
-
-def views():
-    """The thinnest single ring that is resolved, in halvings from the last view count's."""
-    counts, rows = (4, 8, 16, 45), []
-    for a in (1, 4, 10):
-        thinnest, width = {}, 4.0
-        for count in counts:
-            resolved = cache(partial(is_resolved, count=count, a=a))
-            while width < 4 and not resolved(width):
-                width *= 2
-            while width > 1 / 16 and resolved(width) and resolved(width / 2):
-                width /= 2
-            thinnest[count] = f"{width:g}" if resolved(width) else "none"
-        rows.append({"a": a} | {f"{count} views": width for count, width in thinnest.items()})
-    return rows
-
-
 def discs():
     """DART's seed chooses which voxels it frees."""
     cases = [disc(name) for name in DISCS]
@@ -216,7 +194,7 @@ PAPER = {
     "bone_three": partial(bone_2d, 3),
     "bone_3d": bone_3d,
 }
-OTHERS = {"rings": rings, "views": views, "discs": discs, "speed": speed}
+OTHERS = {"rings": rings, "discs": discs, "speed": speed}
 
 
 def main(names):

@@ -35,7 +35,9 @@ def write_table(name: str, rows: Sequence[Row], keys: int = 1, root: Path = ROOT
         earlier = _cells(stored)
         kept = earlier[2:] if earlier[:1] == [columns] else []
         merged = {tuple(line[:keys]): line for line in kept + fresh}
-        lines = [columns, ["---"] * len(columns), *merged.values()]
+        groups = list(dict.fromkeys(key[0] for key in merged))
+        grouped = sorted(merged.values(), key=lambda line: groups.index(line[0]))
+        lines = [columns, ["---"] * len(columns), *grouped]
         table = "".join(f"| {' | '.join(line)} |\n" for line in lines)
         copy.write_text(table, "utf-8")
         for page in shown:
