@@ -9,6 +9,7 @@ theme:
   palette:
     primary: blue grey
 
+extra_css: [site.css]
 hooks: [scripts/site.py]
 
 plugins:

@@ -154,7 +154,7 @@ def compare(scan: str, names: Sequence[str]) -> None:
     for name in sorted(errors, key=lambda name: -np.mean(errors[name] / errors[HANN])):
         row = {"Scan": LABELS[scan], "Method": name}
         row["Error over FDK's"] = spread(errors[name] / errors[HANN])
-        row["Over the best TV's"] = spread(errors[name] / errors[BEST_TV])
+        row["Over TV's at its best weight"] = spread(errors[name] / errors[BEST_TV])
         if name != NOISE:
             row["Applying, s"] = float(np.median([run[name].applying for run in runs]))
             # Later seeds of one scan find their inputs in the cache.

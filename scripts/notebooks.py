@@ -16,8 +16,8 @@ from scripts.drawing import ROOT, shrink
 def refresh(path: Path) -> None:
     notebook = nbformat.read(path, as_version=4)
     with tempfile.TemporaryDirectory() as folder:
-        place = {"metadata": {"path": folder}}
-        NotebookClient(notebook, timeout=None, record_timing=False, resources=place).execute()
+        options = {"timeout": None, "record_timing": False, "coalesce_streams": True}
+        NotebookClient(notebook, resources={"metadata": {"path": folder}}, **options).execute()
     for cell in (each for each in notebook.cells if each.cell_type == "code"):
         # Progress bars go to stderr.
         cell.outputs = [each for each in cell.outputs if each.get("name") != "stderr"]
