@@ -9,6 +9,7 @@ import tifffile
 import tomosr
 from benchmarks.tables import ROOT, pages, spread, write_table
 from scripts import symptoms, tutorial
+from tomosr.cli import forecast
 
 SMALL = {"simulate": ["phantom.size=112", "phantom.rays=1"], "train": ["trainer.max_steps=20"]}
 
@@ -24,6 +25,8 @@ def vocabulary(text):
 
 def test_the_tutorial_and_the_readme_can_be_followed(tmp_path, monkeypatch, capsys, caplog):
     monkeypatch.chdir(tmp_path)
+    # The tutorial's result is large enough to be announced, so the small one must count as large.
+    monkeypatch.setattr(forecast, "LARGE_BYTES", forecast.LARGE_BYTES * (112 / 256) ** 3)
     caplog.set_level("INFO", "tomosr")
     page = tutorial.PAGE.read_text("utf-8")
     steps = tutorial.STEP.findall(page)
