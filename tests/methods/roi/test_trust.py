@@ -5,6 +5,7 @@ import re
 
 import numpy as np
 import pytest
+from scipy import ndimage
 
 import tomosr
 from benchmarks import roi_data
@@ -33,10 +34,25 @@ def test_the_denoised_score_is_near_the_true_one(photons):
     )
     assert metrics["mse_ratio"] > 0.85 or photons != 2000
     assert errors["learned"] < errors[metrics["best_classical"]] < errors["cubic"]
-    assert photons != 2000 or errors["TV-denoised cubic"] < 0.9 * errors["cubic"]
     true_porosity = np.mean(truth < np.median(truth) / 2)
     found = {name: abs(each["porosity"] - true_porosity) for name, each in metrics["pores"].items()}
     assert found["learned"] < found["cubic"]
+
+
+def test_tv_is_the_rival_on_large_noisy_grains():
+    rng = np.random.default_rng(0)
+    fine = np.float32(ndimage.gaussian_filter(rng.normal(size=(96,) * 3), 10, mode="wrap") > 0)
+    coarse = fine.reshape(48, 2, 48, 2, 48, 2).mean((1, 3, 5)) + rng.normal(0, 0.2, (48,) * 3)
+    overview = tomosr.Volume.from_array(np.float32(coarse), Grid(coarse.shape, 0.2))
+    zoom = tomosr.Volume.from_array(fine, Grid(fine.shape, 0.1))
+    data = SlabDataModule(overview, [zoom], register=False)
+    data.setup()
+    case = data.test_case()
+    cubic, truth = case.pair.cubic(case.box), case.pair.fine_in(case.box)
+    metrics = case.compare(cubic).metrics
+    best_blur = min(np.mean((ndimage.gaussian_filter(cubic, s) - truth) ** 2) for s in (1, 1.5, 2))
+    assert metrics["best_classical"] == "TV-denoised cubic"
+    assert metrics["scores"]["TV-denoised cubic"]["mse"] < 0.9 * best_blur
 
 
 @pytest.fixture(scope="module")

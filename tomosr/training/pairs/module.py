@@ -33,8 +33,9 @@ class PairModule(BaseModule):
         baselines = {"hann_fdk": case.part(hann_fdk(recon)(case.scan, case.grid))}
         wanted = case.validation.reference
         error = partial(tse, reference=wanted, mask=object_mask(wanted))
-        name, values = best_classical(case.validation, case, error)
-        baselines.setdefault(name, values)
+        baselines.setdefault(*best_classical(case.validation, case, error))
+        # Validation can misjudge a close race, which must not flatter the model.
+        name = min(baselines, key=lambda name: tse(baselines[name], case.reference, mask))
         return Comparison(case.reference, learned, baselines, case.scored_on, score, classical=name)
 
     def predict_part(self, case: VolumeTest, recon: Reconstruction) -> np.ndarray:

@@ -56,7 +56,7 @@ class BlurredCubic:
 
 @dataclass(frozen=True)
 class DenoisedCubic:
-    """Total variation on the coarse voxels, which on a noisy overview beats any blur."""
+    """Total variation on the coarse voxels, which beats any blur on large, noisy grains."""
 
     weight: float
 

@@ -17,7 +17,7 @@ from tomosr.training.comparison import Comparison
 
 @dataclass(frozen=True)
 class ZoomTest:
-    """`classical` are the tuned baselines, the best first. Only the foam has a `truth`."""
+    """`classical` are the tuned baselines. Only the foam has a `truth`."""
 
     pair: ZoomPair
     box: Box
@@ -27,7 +27,7 @@ class ZoomTest:
     registration: list[dict[str, Any]]
 
     def compare(self, learned: np.ndarray) -> Comparison:
-        pair, box, best = self.pair, self.box, next(iter(self.classical))
+        pair, box = self.pair, self.box
         baselines = {"cubic": pair.cubic(box)} | {
             k: v(pair, box) for k, v in self.classical.items()
         }
@@ -39,6 +39,7 @@ class ZoomTest:
             baselines["zoomed scan"] = volumes["zoomed scan"] = reference
             reference, where = self.truth, "the true foam, in a region that the zoom never saw"
             errors = {name: mse(each, reference) for name, each in volumes.items()}
+        best = min([*self.classical, "cubic"], key=lambda name: mse(volumes[name], reference))
         voxel = pair.fine_grid(box).voxel_size
         extra = {
             "mse_ratio_denoised": errors["learned"] / (errors["cubic"] or np.nan),
