@@ -95,7 +95,10 @@ def tuned_tv(
     except InputError:
         fits = False
     if not fits:
-        log.info("Total variation is left out of the baselines, as it is slow at this size.")
+        log.info(
+            "Tuned total variation is left out of the baselines, as it is slow at this size. "
+            "It may well beat them."
+        )
         return None
     rays = tv.prepared(slab.scan(problem.scan).loaded(), grid)
     system, volume = problem.system(slab, rays)

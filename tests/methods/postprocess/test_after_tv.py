@@ -12,6 +12,7 @@ from tomosr.recon.fdk import FDKReconstruction
 from tomosr.recon.tv.reconstruction import TV
 from tomosr.simulate.phantoms.fourshape import Fourshape
 from tomosr.support.errors import InputError
+from tomosr.training import classical
 
 
 @pytest.fixture(scope="module")
@@ -71,6 +72,19 @@ def test_the_metrics_name_the_best_classical_method(run):
     assert metrics["mse_ratio"] == errors["learned"] / errors["hann_fdk"]
     assert metrics["mse_ratio_best"] == errors["learned"] / errors[metrics["best_classical"]]
     assert errors[metrics["best_classical"]] <= errors["hann_fdk"]
+
+
+def test_the_input_is_a_rival_even_where_tv_is_too_slow_to_tune(run, monkeypatch):
+    monkeypatch.setattr(classical, "MAX_WORK", 0)
+    model = tomosr.load(run[0])
+    with torch.no_grad():
+        model.network.output_weight.zero_(), model.network.output_bias.zero_()
+    data = PostprocessDataModule(phantom=Fourshape(size=16, views=12), recon=model.reconstruction())
+    metrics = model.compare(data.test_case()).metrics
+    assert "tv" not in metrics["scores"]
+    # An idle network returns TV's volume, which the best blur can only improve.
+    assert metrics["scores"]["input_tv"]["mse"] <= metrics["scores"]["learned"]["mse"]
+    assert metrics["mse_ratio_best"] >= 1
 
 
 def test_a_turned_sample_gives_the_turned_volume(run):

@@ -1,6 +1,8 @@
 """`experiment=postprocess`: a 2D network cleans Hann FDK or TV, slice by slice."""
 
+from collections.abc import Callable
 from dataclasses import replace
+from functools import cache, partial
 
 import numpy as np
 import torch
@@ -8,14 +10,15 @@ from torch import Tensor
 
 from tomosr.geometry import Grid, Scan, Volume
 from tomosr.methods.postprocess.datamodule import PostprocessDataModule, PostprocessInfo
-from tomosr.methods.postprocess.tv_inputs import CHANNELS, tv_inputs
+from tomosr.methods.postprocess.tv_inputs import CHANNELS, TVInputs, tv_inputs
+from tomosr.metrics.tse import object_mask, tse
 from tomosr.recon.base import Reconstruction
 from tomosr.recon.tv.reconstruction import TV
 from tomosr.support.errors import InputError
 from tomosr.support.memory import Memory
-from tomosr.training.classical import on_levels
-from tomosr.training.holdout import VolumeTest
-from tomosr.training.pairs.datamodule import hann_fdk
+from tomosr.training.classical import SIGMAS, blurred, on_levels
+from tomosr.training.comparison import Comparison
+from tomosr.training.pairs.datamodule import PairTest, hann_fdk
 from tomosr.training.pairs.module import PairModule
 from tomosr.training.scan_profile import differs, warn_if_other_voxels
 from tomosr.training.slices.module import SlabModule
@@ -77,35 +80,43 @@ class PostprocessModule(PairModule, SlabModule):
         self.info.scans.warn_if_unlike(source)
         warn_if_other_voxels(source.name, grid, self.info.voxel)
         if self.info.after_tv:
-            return self._after_tv(source, grid, recon)
+            inputs = tv_inputs(_as_tv(recon), source, grid)
+            return replace(self._corrected(inputs, grid, recon.memory), name=source.name)
         self.warn_if_recon_changed(recon)
         start = hann_fdk(recon)(source, grid)
         result = self.slicewise(start, recon.memory)
         return replace(result, slab=min(result.slab, start.slab), name=source.name)
 
-    def predict_part(self, case: VolumeTest, recon: Reconstruction) -> np.ndarray:
+    def compare(self, case: PairTest) -> Comparison:
+        """After TV, that input is a baseline too, even where TV is too slow to tune."""
         if not self.info.after_tv:
-            return super().predict_part(case, recon)
-        values = on_levels(
-            lambda grid: self._after_tv(case.scan, grid, recon).load(), case.grid, case.levels
-        )
-        return values[:, case.rows]
+            return super().compare(case)
+        tv = _as_tv(self.reconstruction_for(case))
 
-    def _after_tv(self, scan: Scan, grid: Grid, recon: Reconstruction) -> Volume:
-        if not isinstance(recon, TV):
-            raise InputError(
-                f"This model corrects total variation, so it cannot follow recon={recon.name}. "
-                "Leave recon= out."
-            )
-        inputs, slab = tv_inputs(recon, scan, grid), self.info.slab
+        @cache
+        def inputs(grid: Grid) -> TVInputs:
+            return tv_inputs(tv, case.scan, grid).loaded(grid.shape[0])
+
+        def part(make: Callable[[Grid], np.ndarray]) -> np.ndarray:
+            return on_levels(make, case.grid, case.levels)[:, case.rows]
+
+        def start(sigma: float) -> np.ndarray:
+            return part(lambda grid: blurred(inputs(grid).read(0, grid.shape[0])[:, 0], sigma))
+
+        learned = part(lambda grid: self._corrected(inputs(grid), grid, tv.memory).load())
+        error = partial(tse, reference=case.reference, mask=object_mask(case.reference))
+        return self.scored(case, learned, input_tv=min(map(start, SIGMAS), key=error))
+
+    def _corrected(self, inputs: TVInputs, grid: Grid, memory: Memory) -> Volume:
+        slab = self.info.slab
 
         def read(start: int, stop: int) -> np.ndarray:
             slices = mirrored(np.arange(start - slab // 2, stop + slab // 2), grid.shape[0])
             block = inputs.read(int(slices.min()), int(slices.max()) + 1)[slices - slices.min()]
             slabs = torch.from_numpy(block).unfold(0, slab, 1).permute(0, 1, 4, 2, 3).flatten(1, 2)
-            return self._mean_of_turns(slabs, recon.memory)[:, 0].numpy()
+            return self._mean_of_turns(slabs, memory)[:, 0].numpy()
 
-        return Volume(grid, read, min(inputs.slab, MAX_TV_SLAB), name=scan.name)
+        return Volume(grid, read, min(inputs.slab, MAX_TV_SLAB))
 
     def _mean_of_turns(self, slabs: Tensor, memory: Memory) -> Tensor:
         """Each quarter turn errs otherwise, and four passes still cost less than TV does."""
@@ -114,3 +125,12 @@ class PostprocessModule(PairModule, SlabModule):
             turned = slabs.rot90(turns, (2, 3)).contiguous()
             total += predict_tiled(self, turned, self.network, memory=memory).rot90(-turns, (2, 3))
         return total / 4
+
+
+def _as_tv(recon: Reconstruction) -> TV:
+    if not isinstance(recon, TV):
+        raise InputError(
+            f"This model corrects total variation, so it cannot follow recon={recon.name}. "
+            "Leave recon= out."
+        )
+    return recon

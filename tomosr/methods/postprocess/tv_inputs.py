@@ -25,6 +25,10 @@ class TVInputs:
     read: Callable[[int, int], np.ndarray]
     slab: int
 
+    def loaded(self, depth: int) -> "TVInputs":
+        values = self.read(0, depth)
+        return TVInputs(lambda start, stop: values[start:stop], self.slab)
+
 
 def tv_inputs(tv: TV, scan: Scan, grid: Grid) -> TVInputs:
     problem, slabs = tv.planned(scan, grid)
