@@ -21,7 +21,7 @@ test-quick: .venv/.installed-dev
 	OMP_NUM_THREADS=1 $(BIN)/pytest $(QUICK)
 
 test-lowest:
-	PYTHON=$(PYTHON) bash .ci/test-lowest $(filter-out tests/io/%,$(QUICK)) tests/io tests/prepare
+	PYTHON=$(PYTHON) bash .ci/test-lowest $(filter-out tests/io/%,$(QUICK)) tests/io tests/pipeline
 
 lint: .venv/.installed-dev
 	$(BIN)/ruff check .

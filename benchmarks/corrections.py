@@ -11,9 +11,9 @@ from scipy.ndimage import distance_transform_edt
 from benchmarks.common import real_data
 from benchmarks.tables import write_table
 from tomosr import Geometry, Grid, Scan, read_scan
-from tomosr.prepare.corrections.hardening import find_hardening, linearised
-from tomosr.prepare.corrections.shifts import beyond_rigid
-from tomosr.recon.drift import find_drift
+from tomosr.pipeline.corrections.drift import find_drift
+from tomosr.pipeline.corrections.hardening import correct_beam_hardening, find_hardening
+from tomosr.pipeline.corrections.shifts import beyond_rigid
 from tomosr.recon.fdk import FDKReconstruction
 from tomosr.simulate.shapes import Ellipsoid, line_integrals
 
@@ -99,7 +99,7 @@ def _percentages(case: str, before: float, after: float) -> dict[str, str]:
 
 def _before_and_after(scan: Scan, grid: Grid) -> list[np.ndarray]:
     found = find_hardening(scan)
-    corrected = linearised(scan, found.coefficients or [1], found.reach)
+    corrected = correct_beam_hardening(scan, found.coefficients or [1], found.reach)
     return [FDKReconstruction(filter="hann")(each, grid).load()[0] for each in (scan, corrected)]
 
 

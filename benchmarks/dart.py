@@ -20,7 +20,7 @@ from benchmarks.tables import write_headline, write_table
 from tomosr.metrics.rnmp import enlarged, rnmp
 from tomosr.recon.dart.reconstruction import DART
 from tomosr.recon.tv.reconstruction import TV
-from tomosr.recon.tv.weight import first_weight, lowest
+from tomosr.recon.tv.weight import first_weight, search_weight
 from tomosr.simulate.phantoms.rings import Rings
 from tomosr.simulate.phantoms.thin_foam import ThinFoam
 
@@ -72,7 +72,7 @@ def thresholded_tv(scan, truth, a):
         cuts = np.linspace(0.2, 0.8, 25) * np.percentile(values, 99.5)
         return np.uint8(values > min(cuts, key=lambda cut: rnmp(values > cut, wanted)))
 
-    found = lowest(lambda weight: rnmp(labels(weight), wanted), first_weight(scan))
+    found = search_weight(lambda weight: rnmp(labels(weight), wanted), first_weight(scan))
     return labels(found)
 
 

@@ -17,13 +17,13 @@ from benchmarks.common import SEEDS, cpu_timed, fitted
 from benchmarks.few_views import CASES, LABELS, Case
 from benchmarks.tables import RESULTS, spread, write_headline, write_table
 from tomosr import data, models
+from tomosr.evaluation.classical import SIGMAS, blurred
 from tomosr.geometry import Scan, Volume
 from tomosr.recon.base import build_reconstruction
 from tomosr.recon.fdk import FDKReconstruction
 from tomosr.recon.tv.reconstruction import TV
-from tomosr.recon.tv.weight import lowest
+from tomosr.recon.tv.weight import search_weight
 from tomosr.recon.views.interpolation import interpolate_views
-from tomosr.training.classical import SIGMAS, blurred
 
 BLURRED_TV = "TV, best weight and blur"
 HANN, BEST_TV, NOISE = "FDK, Hann", "TV, best weight", "the reference's own noise"
@@ -110,7 +110,10 @@ def classical(case: Case) -> dict[str, Result]:
     for name, keys in CLASSICAL.items():
         results[name] = solve(keys)
     tried = cache(lambda weight: solve({"name": "tv", "weight": weight}))
-    weights = reports["weight"], lowest(lambda w: case.error(tried(w).volume), reports["weight"])
+    weights = (
+        reports["weight"],
+        search_weight(lambda w: case.error(tried(w).volume), reports["weight"]),
+    )
     results[BEST_TV] = min(map(tried, weights), key=lambda each: case.error(each.volume))
     # FDK's reference is softer than TV, which a network learns at once; so TV may be blurred too.
     blurs = (

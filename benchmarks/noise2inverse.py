@@ -14,14 +14,14 @@ from benchmarks.common import SEEDS, fitted, opened, real_data
 from benchmarks.second_scan import SecondScan
 from benchmarks.tables import RESULTS, spread, write_headline, write_table
 from tomosr.data import Noise2InverseDataModule
+from tomosr.evaluation.classical import SIGMAS, blurred
 from tomosr.geometry import Scan
 from tomosr.metrics.image import mse
 from tomosr.models import Noise2InverseModule
 from tomosr.recon.fdk import FDKReconstruction
 from tomosr.recon.tv.reconstruction import TV
-from tomosr.recon.tv.weight import first_weight, lowest
+from tomosr.recon.tv.weight import first_weight, search_weight
 from tomosr.simulate.phantoms.noisy_foam import NoisyFoam
-from tomosr.training.classical import SIGMAS, blurred
 
 STEPS = 8000
 
@@ -59,7 +59,9 @@ def compare(name: str) -> None:
 
     solved = cache(lambda weight: at_best_blur(TV(weight=weight)(scan, grid).load()))
     rivals = {"FDK, blurred": at_best_blur(plain)}
-    rivals["TV, blurred"] = solved(lowest(lambda weight: error(solved(weight)), first_weight(scan)))
+    rivals["TV, blurred"] = solved(
+        search_weight(lambda weight: error(solved(weight)), first_weight(scan))
+    )
     keys = {"scans": [scan], "batch_size": 2, "steps_per_epoch": 800}
     volumes = [
         fitted(Noise2InverseModule, Noise2InverseDataModule(**keys, seed=seed), STEPS).predict(scan)

@@ -11,7 +11,7 @@ import tifffile
 
 from benchmarks.common import real_data, timed
 from benchmarks.tables import write_table
-from tomosr.io.scans.read import read_scan
+from tomosr.pipeline.read import read_scan
 
 VIEWS, SIDE, SLAB = 48, 1024, slice(480, 544)
 

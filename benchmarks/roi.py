@@ -13,11 +13,11 @@ from benchmarks import roi_data
 from benchmarks.common import metrics, real_data, train
 from benchmarks.tables import RESULTS, Row, write_table
 from tomosr.cli.main import run
-from tomosr.io.scans.read import read_scan
 from tomosr.io.volumes.read import read_volume
 from tomosr.metrics.image import image_scores, mse
+from tomosr.operators.resample import resample
+from tomosr.pipeline.read import read_scan
 from tomosr.recon.fdk import FDKReconstruction
-from tomosr.recon.resample import resample
 
 
 def foam(name: str, steps: int, *overrides: str) -> Row:

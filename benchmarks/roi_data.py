@@ -8,12 +8,12 @@ import torch
 import yaml
 
 from tomosr.geometry import Geometry, Grid, Scan
-from tomosr.io.scans.read import read_scan
 from tomosr.io.scans.scan_file import write_scan
 from tomosr.io.volumes.read import read_volume
 from tomosr.operators.projector import Projector
+from tomosr.operators.resample import resample
+from tomosr.pipeline.read import read_scan
 from tomosr.recon.fdk import FDKReconstruction
-from tomosr.recon.resample import resample
 from tomosr.simulate.scanner import photon_noise
 
 BONE_VOXEL = 0.0195

@@ -18,8 +18,8 @@ import numpy as np
 import tomosr
 from benchmarks.common import metrics, train
 from benchmarks.tables import RESULTS, write_table
+from tomosr.operators.resample import resample
 from tomosr.recon.fdk import FDKReconstruction
-from tomosr.recon.resample import resample
 from tomosr.simulate.phantoms.rock import Rock
 
 PLACE = [0, 1.2, -0.8]

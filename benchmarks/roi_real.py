@@ -18,10 +18,10 @@ import tomosr
 from benchmarks.common import SEEDS, metrics, real_data, train
 from benchmarks.second_scan import SecondScan
 from benchmarks.tables import RESULTS, Row, spread, write_headline, write_table
+from tomosr.operators.resample import resample
 from tomosr.recon.fdk import FDKReconstruction
-from tomosr.recon.resample import resample
 from tomosr.recon.tv.reconstruction import TV
-from tomosr.recon.tv.weight import first_weight, lowest
+from tomosr.recon.tv.weight import first_weight, search_weight
 
 
 @dataclass(frozen=True)
@@ -53,7 +53,7 @@ class RealPair(SecondScan):
             volumes.append(resample(TV(weight=weight)(scan, coarse).load(), coarse, self.grid))
             return self.error(volumes[-1])
 
-        error(lowest(error, first_weight(scan)))
+        error(search_weight(error, first_weight(scan)))
         return volumes[-1]
 
 

@@ -7,8 +7,8 @@ from typing import Self
 import numpy as np
 
 import tomosr
-from tomosr.recon.registration.warp import displacement, warped
-from tomosr.recon.resample import resample
+from tomosr.methods.roi.zoom.registration.warp import displacement, warped
+from tomosr.operators.resample import resample
 
 SHIFT = 3  # voxels each way, of the shift that scoring allows
 

@@ -21,7 +21,7 @@ from tomosr.metrics.image import mse
 from tomosr.recon.base import Reconstruction
 from tomosr.recon.sirt import SIRT
 from tomosr.recon.tv.reconstruction import TV
-from tomosr.recon.tv.weight import lowest
+from tomosr.recon.tv.weight import search_weight
 from tomosr.simulate.scanner import photon_noise
 from tomosr.simulate.shapes import Ellipsoid, line_integrals, rasterise
 
@@ -58,7 +58,7 @@ def over_the_best(scan: Scan, grid: Grid, error: Callable[[np.ndarray], float]) 
     """The error with `auto`, over the least that a search with the reference finds."""
     tried = cache(lambda weight: error(TV(weight=weight)(scan, grid).load()))
     chosen = TV()(scan, grid).report["weight"]
-    return f"{max(tried(chosen) / tried(lowest(tried, chosen)), 1):.2f}"
+    return f"{max(tried(chosen) / tried(search_weight(tried, chosen)), 1):.2f}"
 
 
 def weight() -> None:
@@ -113,7 +113,7 @@ def race(kind: str, rows: int) -> list[dict[str, Any]]:
             tried[scale] = cpu_timed(job(snr_db=30 + 20 * np.log10(scale)))
             return tried[scale][1]
 
-        lowest(error, 1.0)
+        search_weight(error, 1.0)
         results["svmbir, best `snr_db`"] = min(tried.values(), key=lambda each: each[1])
     case = {"Scan": f"{kind}, {rows} row{'s' * (rows > 1)}"}
     return [

@@ -22,7 +22,7 @@ __all__, __getattr__, __dir__ = lazy_exports(
     Volume="tomosr.geometry",
     filter_taps="tomosr.operators.filters",
     load="tomosr.training.checkpoint",
-    read_scan="tomosr.io.scans.read",
+    read_scan="tomosr.pipeline.read",
     read_volume="tomosr.io.volumes.read",
     run="tomosr.cli.main",
 )

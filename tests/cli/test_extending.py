@@ -10,7 +10,7 @@ from pytorch_lightning import Trainer
 import tomosr
 from tests.tiny import TINY
 from tomosr import InputError, data, models
-from tomosr.cli.config import CONFIG_FOLDER
+from tomosr.cli.hydra.config import CONFIG_FOLDER
 from tomosr.simulate.phantoms.foam import Foam
 from tomosr.simulate.phantoms.fourshape import Fourshape
 from tomosr.simulate.phantoms.pin import Pin
@@ -150,7 +150,7 @@ def test_every_pairing_composes_or_is_refused_by_name():
     from hydra import compose, initialize_config_dir
 
     from tomosr.cli.commands.train import check
-    from tomosr.cli.config import resolved
+    from tomosr.cli.hydra.config import resolved
 
     valid = set()
     with initialize_config_dir(str(CONFIG_FOLDER), version_base="1.3"):

@@ -9,7 +9,7 @@ import pytest
 from tests.io.scanner import counts, write_images
 from tests.io.scans.test_guesses import nikon
 from tests.io.scans.test_vendors import BRUKER, write_nikon
-from tests.prepare.samples import circle, lumpy
+from tests.pipeline.samples import circle, lumpy
 from tomosr.cli.main import run
 from tomosr.support.errors import InputError
 

@@ -9,7 +9,7 @@ from tests.operators.balls import circular
 from tests.stored.make import CASES, FOLDER
 from tests.tiny import TINY
 from tomosr import InputError, Scan, read_volume
-from tomosr.cli.config import CONFIG_FOLDER
+from tomosr.cli.hydra.config import CONFIG_FOLDER
 from tomosr.cli.main import main, run
 from tomosr.io.scans.scan_file import write_scan
 from tomosr.recon.iterative import System

@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 from omegaconf import OmegaConf
 
 from tomosr import InputError
-from tomosr.cli.overrides import to_override
+from tomosr.cli.hydra.overrides import to_override
 
 NIKON = "Sample 1 [2023-10-18 11.22.08]"
 

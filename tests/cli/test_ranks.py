@@ -10,7 +10,7 @@ import tomosr
 from tests.recon.test_slabs import rod
 from tests.stored.make import FOLDER
 from tests.tiny import run_as_two_ranks, start
-from tomosr.cli.ranks import find_process_group
+from tomosr.cli.distributed.ranks import find_process_group
 from tomosr.io.scans.scan_file import write_scan
 
 JOB = {"SLURM_JOB_ID": 77, "SLURM_NTASKS": 8, "SLURM_NNODES": 2, "SLURM_NODELIST": "node[07-08]"}

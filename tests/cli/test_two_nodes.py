@@ -154,7 +154,10 @@ def test_a_killed_reconstruction_stops_and_resumes(cluster, tmp_path):
     command = ["reconstruct", SCAN, "backend=cpu", f"output={tmp_path}/two.h5"]
     run([*command[:-1], f"output={tmp_path}/one.h5"])
     # Rank 0 has finished its slices and waits; rank 1 is busy, and so listens to nobody.
-    stalls = {0: ("tomosr.cli.ranks", "_barrier", 2), 1: ("tomosr.operators.fdk:FDK", "slab", 0)}
+    stalls = {
+        0: ("tomosr.cli.distributed.ranks", "_barrier", 2),
+        1: ("tomosr.operators.fdk:FDK", "slab", 0),
+    }
     cluster.kill_midway(0, command, stalls)
     assert not (tmp_path / "two.h5").exists()
     cluster.run(*command, "resume=true")

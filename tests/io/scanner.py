@@ -3,7 +3,7 @@
 import numpy as np
 import tifffile
 
-from tomosr.io.scans.read import read_scan
+from tomosr.pipeline.read import read_scan
 
 NEAR, FAR, PIXEL = 50.0, 200.0, 0.5
 ROWS, COLUMNS = 24, 40

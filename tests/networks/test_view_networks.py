@@ -2,7 +2,7 @@ import pytest
 import torch
 import yaml
 
-from tomosr.cli.config import CONFIG_FOLDER
+from tomosr.cli.hydra.config import CONFIG_FOLDER
 from tomosr.methods.trajectory.neighbours import count_channels
 from tomosr.networks.udnn import UDNN
 from tomosr.networks.view_unet import ViewUNet

@@ -9,7 +9,7 @@ import yaml
 from tests.operators import balls
 from tests.operators.balls import CASES, circular, errors, grid_for
 from tomosr.geometry import Grid, LazyProjections, Scan, Volume
-from tomosr.io.scans.read import read_scan
+from tomosr.pipeline.read import read_scan
 from tomosr.recon.base import build_reconstruction
 from tomosr.recon.extent import margins
 from tomosr.simulate.shapes import Ellipsoid, rasterise

@@ -12,7 +12,7 @@ from hydra.utils import instantiate
 import tomosr
 from tests.stored.make import CASES, FOLDER, WHOLE_NUMBERS, sample
 from tests.tiny import TINY, tiny, weights
-from tomosr.cli.config import build
+from tomosr.cli.hydra.config import build
 from tomosr.models import MSDModule
 from tomosr.training.checkpoint import BUILT_IN
 

@@ -14,7 +14,7 @@ from torch.utils.data import DataLoader
 import tomosr
 from tests.tiny import TINY, tiny, train, weights
 from tomosr import InputError, models
-from tomosr.cli.fit import assemble
+from tomosr.cli.runs.fit import assemble
 
 pytestmark = pytest.mark.filterwarnings("ignore")
 every_method = pytest.mark.parametrize("experiment", TINY)

@@ -7,6 +7,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from tests.ellipsoid_scans import scan_of
+from tomosr.evaluation import holdout
+from tomosr.evaluation.holdout import split, working_levels
 from tomosr.geometry import Geometry, Grid, Volume
 from tomosr.io.scans.scan_file import write_scan
 from tomosr.methods.nnfdk.datamodule import VoxelDataModule
@@ -19,8 +21,6 @@ from tomosr.recon.fdk import FDKReconstruction
 from tomosr.recon.sirt import SIRT
 from tomosr.simulate.shapes import Ellipsoid, line_integrals
 from tomosr.support.errors import InputError
-from tomosr.training import holdout
-from tomosr.training.holdout import split, working_levels
 
 
 @given(

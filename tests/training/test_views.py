@@ -10,7 +10,6 @@ from torchmetrics.functional.image import multiscale_structural_similarity_index
 
 from tomosr.cli.main import run
 from tomosr.geometry import Geometry, Scan
-from tomosr.io.scans.read import read_scan
 from tomosr.io.scans.scan_file import write_scan
 from tomosr.io.volumes.read import read_volume
 from tomosr.methods.trajectory.datamodule import TrajectoryDataModule, TrajectoryInfo
@@ -18,6 +17,7 @@ from tomosr.methods.trajectory.module import TrajectoryModule
 from tomosr.methods.trajectory.ms_ssim import ms_ssim
 from tomosr.methods.udnn.datamodule import PatchDataModule, UDNNInfo
 from tomosr.methods.udnn.module import UDNNModule
+from tomosr.pipeline.read import read_scan
 from tomosr.recon.base import build_reconstruction
 from tomosr.recon.views.interpolation import interpolate_views
 from tomosr.simulate.phantoms.head import Head

@@ -35,8 +35,8 @@ def _with_other_ranks(arguments: Sequence[str]) -> AbstractContextManager[None]:
     """Ties this process to the others that torchrun or srun started for the same job."""
     is_shared = arguments and arguments[0] in ("train", "predict", "reconstruct")
     if is_shared and {"RANK", "SLURM_PROCID"} & os.environ.keys():  # or torch need not load yet
-        from tomosr.cli.lifeline import lifeline
-        from tomosr.cli.ranks import find_process_group
+        from tomosr.cli.distributed.lifeline import lifeline
+        from tomosr.cli.distributed.ranks import find_process_group
 
         if (group := find_process_group()).world_size > 1:
             return lifeline(group)
@@ -67,7 +67,7 @@ def run(arguments: Sequence[str]) -> None:
     elif command not in COMMANDS:
         raise InputError(f"There is no command {command}. {suggestion(command, COMMANDS)}")
     else:
-        from tomosr.cli.launch import launch
+        from tomosr.cli.hydra.launch import launch
 
         launch(command, rest)
 

@@ -7,7 +7,7 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from tomosr.cli.config import Config, what_matters
+from tomosr.cli.hydra.config import Config, result_affecting_keys
 from tomosr.geometry import Grid
 from tomosr.io.volumes.encoding import Encoding
 from tomosr.io.volumes.replaceable import contents
@@ -41,7 +41,7 @@ def encoding_of(config: Config) -> Encoding:
 
 def content_keys(config: Config) -> Config:
     """The keys that decide a volume's values, by which `resume` knows a job again."""
-    keys = what_matters(config)
+    keys = result_affecting_keys(config)
     for key in ("dtype", "range", "uncertainty"):  # the writer itself compares the first two
         keys.pop(key, None)
     if keys.get("skip") is None:  # as in a job begun before there was such a key

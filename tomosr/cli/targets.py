@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from itertools import permutations
 from pathlib import Path
 
-from tomosr.cli.config import Config
+from tomosr.cli.hydra.config import Config
 from tomosr.cli.outputs import claim
 from tomosr.geometry import Scan, Volume
 from tomosr.io.volumes.formats import FORMATS

@@ -4,7 +4,7 @@ from tomosr.support.names import lazy_exports
 
 __all__, __getattr__, __dir__ = lazy_exports(
     BaseModule="tomosr.training.module",
-    Comparison="tomosr.training.comparison",
+    Comparison="tomosr.evaluation.comparison",
     MSDModule="tomosr.methods.roi.module",
     NNFDKModule="tomosr.methods.nnfdk.module",
     Noise2InverseModule="tomosr.methods.noise2inverse.module",

@@ -78,7 +78,7 @@ class AstraBackend:
         geometry = self.geometry.select(views)
         result = packed.new_zeros(packed.shape[1], *geometry.shape)
 
-        def add_shadow(channel: int, some: slice, slab: slice) -> None:
+        def project_chunk(channel: int, some: slice, slab: slice) -> None:
             part = geometry.select(some)
             volume = packed[0, channel, slab].to(self._gpu).contiguous()
             shadow = volume.new_empty(part.n_rows, part.n_views, part.n_columns)
@@ -88,13 +88,13 @@ class AstraBackend:
                 images = images * (self._per_view(part) * _cosines(part, self._gpu))
             result[channel, some].add_(images.to(result.device))
 
-        self._in_chunks(add_shadow, packed.shape[1], geometry)
+        self._in_chunks(project_chunk, packed.shape[1], geometry)
         return result
 
     def add_transpose(self, packed: Tensor, projections: Pieces, views: slice) -> None:
         geometry, stacks = self.geometry.select(views), joined(projections)
 
-        def add_smear(channel: int, some: slice, slab: slice) -> None:
+        def back_project_chunk(channel: int, some: slice, slab: slice) -> None:
             part, volume = geometry.select(some), packed[0, channel, slab]
             scale = self._per_view(part) if self._interpolate else 1 / _cosines(part, self._gpu)
             images = (stacks[channel, some].to(self._gpu) * scale).transpose(0, 1).contiguous()
@@ -102,7 +102,7 @@ class AstraBackend:
             self._run("BP", part, slab, smear, images)
             volume.add_(smear.to(volume.device))
 
-        self._in_chunks(add_smear, packed.shape[1], geometry)
+        self._in_chunks(back_project_chunk, packed.shape[1], geometry)
 
     def _in_chunks(
         self, add: Callable[[int, slice, slice], None], n_channels: int, geometry: Geometry

@@ -9,8 +9,8 @@ import numpy as np
 from scipy import fft
 
 from tomosr.geometry import Grid, Scan
+from tomosr.geometry.lazy import batches
 from tomosr.operators import detector
-from tomosr.prepare.lazy import batches
 
 
 def softened(scan: Scan, grid: Grid) -> Scan:

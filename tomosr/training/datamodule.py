@@ -13,8 +13,8 @@ from pytorch_lightning.callbacks import Timer
 from torch.utils.data import DataLoader, Dataset, DistributedSampler
 
 from tomosr.geometry import Scan, Volume
-from tomosr.io.scans.read import read_scan
-from tomosr.io.volumes.read import read_source
+from tomosr.pipeline.read import read_scan
+from tomosr.pipeline.sources import read_source
 from tomosr.recon.base import Reconstruction, build_reconstruction
 from tomosr.simulate.base import Phantom
 from tomosr.support.errors import check_whole

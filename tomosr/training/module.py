@@ -10,6 +10,7 @@ from pytorch_lightning import LightningModule
 from pytorch_lightning.loggers import TensorBoardLogger
 from torch import Tensor, nn
 
+from tomosr.evaluation.comparison import Comparison
 from tomosr.geometry import Grid, Scan, Volume
 from tomosr.io.versions import stamp
 from tomosr.networks.precision import PRECISIONS, run_network
@@ -19,7 +20,6 @@ from tomosr.support.errors import InputError, check_choice, check_positive
 from tomosr.support.memory import require
 from tomosr.support.names import check_keys
 from tomosr.training.checkpoint import read_checkpoint, restore
-from tomosr.training.comparison import Comparison
 from tomosr.training.datamodule import BaseDataModule, Batch
 from tomosr.training.info import DataInfo
 from tomosr.training.schedule import Schedule, training_progress, warm_cosine

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from tests.io.scanner import counts, line_integrals
-from tomosr.io.scans.read import read_scan, read_scans
+from tomosr.pipeline.read import read_scan, read_scans
 from tomosr.support.errors import InputError
 
 TRUTH = line_integrals()
@@ -132,7 +132,7 @@ def test_compression_plugins(tmp_path):
         root.create_dataset(f"{DETECTOR}/data", data=FRAMES, **hdf5plugin.Bitshuffle())
     assert_right(read_scan(path))
     # This process has the plugins loaded already, so only a new one shows that reading loads them.
-    code = "import sys, tomosr.io.scans.read as io; io.read_scan(sys.argv[1]).projections[0]"
+    code = "import sys, tomosr.pipeline.read as io; io.read_scan(sys.argv[1]).projections[0]"
     subprocess.run([sys.executable, "-c", code, path], check=True, capture_output=True)
 
 

@@ -13,8 +13,8 @@ from tests.io.scanner import (
     read_array,
 )
 from tomosr.io.scans.description import SCAN_KEYS
-from tomosr.io.scans.read import read_scan
 from tomosr.io.scans.tables import read_angles
+from tomosr.pipeline.read import read_scan
 from tomosr.support.errors import InputError
 
 IMAGES = bead_images(30 * np.arange(12), center=21.5, center_row=10.5, lean=2)

@@ -5,8 +5,8 @@ import pytest
 import tifffile
 
 from tests.io.scanner import PARALLEL, counts, line_integrals, write_images
-from tomosr.io.scans.read import open_scan, read_scan
 from tomosr.io.scans.tables import read_angles
+from tomosr.pipeline.read import open_scan, read_scan
 from tomosr.support.errors import InputError
 
 TRUTH = line_integrals()

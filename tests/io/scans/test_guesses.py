@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 from tests.io.scanner import counts, write_images
-from tests.prepare.samples import circle, lumpy, noisy
-from tomosr.io.scans.read import open_scan, read_scan
+from tests.pipeline.samples import circle, lumpy, noisy
+from tomosr.pipeline.read import open_scan, read_scan
 from tomosr.support.errors import InputError
 
 TESCAN = """[Data set settings]

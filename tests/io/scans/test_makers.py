@@ -19,9 +19,9 @@ from tests.io.scanner import (
     counts,
     write_images,
 )
-from tomosr.io.scans.read import open_scan, read_scan
 from tomosr.io.scans.readers.nsipro import Project
 from tomosr.io.volumes.read import is_volume
+from tomosr.pipeline.read import open_scan, read_scan
 from tomosr.support.errors import InputError
 
 DEGREES = 30.0 * np.arange(13)

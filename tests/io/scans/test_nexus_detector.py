@@ -16,8 +16,8 @@ from tests.io.scans.test_beamlines import (
     write,
 )
 from tomosr.io.scans.formats import read_recording
-from tomosr.io.scans.read import read_scan
 from tomosr.io.stacks import hdf5
+from tomosr.pipeline.read import read_scan
 
 ENTRY = "entry1/tomo_entry"
 ESRF = NXTOMO | {f"{DETECTOR}/image_key_control": KEYS}

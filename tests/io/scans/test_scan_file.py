@@ -6,8 +6,8 @@ import pytest
 
 from tests.io.scanner import line_integrals
 from tomosr.geometry import Geometry, LazyProjections, Scan
-from tomosr.io.scans.read import read_scan
 from tomosr.io.scans.scan_file import write_scan
+from tomosr.pipeline.read import read_scan
 from tomosr.support.errors import InputError
 
 KEYS = {

@@ -13,7 +13,7 @@ from tests.io.scanner import (
     counts,
     write_images,
 )
-from tomosr.io.scans.read import open_scan, read_scan
+from tomosr.pipeline.read import open_scan, read_scan
 from tomosr.support.errors import InputError
 
 TESCAN = """[Camera settings]

@@ -7,7 +7,7 @@ import pytest
 import tifffile
 
 from tests.io.scanner import PARALLEL, counts, line_integrals, read_array, write_images
-from tomosr.io.scans.read import read_scan, read_scans
+from tomosr.pipeline.read import read_scan, read_scans
 from tomosr.support.errors import InputError
 
 TRUTH = line_integrals()

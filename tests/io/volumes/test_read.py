@@ -5,7 +5,8 @@ import tifffile
 
 from tests.io.scanner import PARALLEL, line_integrals, write_images
 from tomosr.geometry import Grid, Scan
-from tomosr.io.volumes.read import is_volume, read_source, read_volume, read_with_stage
+from tomosr.io.volumes.read import is_volume, read_volume
+from tomosr.pipeline.sources import read_source, read_with_stage
 from tomosr.support.errors import InputError
 
 ARRAY = line_integrals()

@@ -8,12 +8,12 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 from tests.ellipsoid_scans import fitted, scan_of
 from tests.tiny import train, weights
 from tomosr.cli.main import run
-from tomosr.io.scans.read import read_scan
 from tomosr.io.volumes.read import read_volume
 from tomosr.methods.nnfdk.datamodule import VoxelDataModule
 from tomosr.methods.nnfdk.module import NNFDKModule
 from tomosr.metrics.image import mse
 from tomosr.operators.fdk import FDK
+from tomosr.pipeline.read import read_scan
 from tomosr.recon.fdk import FDKReconstruction, fdk_overhang
 from tomosr.support.errors import InputError
 from tomosr.training.checkpoint import load

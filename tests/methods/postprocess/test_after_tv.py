@@ -6,13 +6,13 @@ import tomosr
 from tests.recon.test_slabs import CONTRAST, rod
 from tests.tiny import train
 from tomosr.data import PostprocessDataModule
+from tomosr.evaluation import classical
 from tomosr.methods.postprocess.tv_inputs import TVPair, tv_inputs
 from tomosr.operators.projector import Projector
 from tomosr.recon.fdk import FDKReconstruction
 from tomosr.recon.tv.reconstruction import TV
 from tomosr.simulate.phantoms.fourshape import Fourshape
 from tomosr.support.errors import InputError
-from tomosr.training import classical
 
 
 @pytest.fixture(scope="module")

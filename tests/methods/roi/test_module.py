@@ -12,13 +12,13 @@ from benchmarks.roi import scores_outside
 from tests.foam_scans import FOAM, VOXEL, geometry, overview
 from tomosr.cli.main import run
 from tomosr.geometry import Grid, Volume
-from tomosr.io.scans.read import read_scan
 from tomosr.io.volumes.read import read_volume
 from tomosr.io.volumes.write import write_volume
 from tomosr.methods.roi.datamodule import SlabDataModule
 from tomosr.methods.roi.module import MSDModule, ROIModule, UNetModule
+from tomosr.operators.resample import resample
+from tomosr.pipeline.read import read_scan
 from tomosr.recon.fdk import FDKReconstruction
-from tomosr.recon.resample import resample
 from tomosr.simulate.phantoms.foam import Foam
 from tomosr.support.errors import InputError
 from tomosr.training.checkpoint import load

@@ -6,12 +6,12 @@ import pytest
 
 from tests.foam_scans import FOAM, VOXEL, geometry, misplaced_scan, overview
 from tomosr.geometry import Grid, Scan, Volume
-from tomosr.io.scans.read import read_scan
 from tomosr.methods.roi.overview import Overview
 from tomosr.methods.roi.zoom.pair import ZoomPair
 from tomosr.methods.roi.zoom.placed import PlacedZoom, zoom_factors
+from tomosr.operators.resample import repeated, resample
+from tomosr.pipeline.read import read_scan
 from tomosr.recon.fdk import FDKReconstruction
-from tomosr.recon.resample import repeated, resample
 from tomosr.simulate.scanner import photon_noise
 from tomosr.support.errors import InputError
 

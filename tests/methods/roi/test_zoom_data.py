@@ -10,10 +10,10 @@ from scipy import ndimage
 from tomosr import Grid, Scan, Volume
 from tomosr.data import SlabDataModule
 from tomosr.methods.roi.zoom import blocks, target
+from tomosr.methods.roi.zoom.registration.warp import displacement, warped
 from tomosr.methods.roi.zoom.rings import stripes, without_rings
+from tomosr.operators.resample import repeated
 from tomosr.recon.fdk import FDKReconstruction
-from tomosr.recon.registration.warp import displacement, warped
-from tomosr.recon.resample import repeated
 from tomosr.simulate.phantoms.rock import Rock
 
 FINE = ndimage.gaussian_filter(np.random.default_rng(0).standard_normal((48, 112, 176)), 2) * 25

@@ -7,10 +7,10 @@ import torch
 from tests.operators.balls import CASES, assert_recovered, circular, grid_for, scan_of
 from tests.operators.setups import noise
 from tomosr.geometry import Geometry, Grid, LazyProjections, Scan
-from tomosr.io.scans.read import read_scan
 from tomosr.operators.fdk import FDK
 from tomosr.operators.filters import FILTERS, filter_taps
 from tomosr.operators.fourier.fbp import FourierFBP, with_engine
+from tomosr.pipeline.read import read_scan
 from tomosr.recon.base import build_reconstruction
 from tomosr.recon.fdk import FDKReconstruction
 from tomosr.simulate.shapes import Ellipsoid, rasterise

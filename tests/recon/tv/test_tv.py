@@ -14,7 +14,7 @@ from tomosr.operators.projector import Projector
 from tomosr.recon.sirt import SIRT
 from tomosr.recon.tv.reconstruction import TV
 from tomosr.recon.tv.shrink import Shrink
-from tomosr.recon.tv.weight import _directions, lowest
+from tomosr.recon.tv.weight import _directions, search_weight
 from tomosr.simulate.scanner import photon_noise
 from tomosr.simulate.shapes import Ellipsoid, line_integrals, rasterise
 from tomosr.support.errors import InputError
@@ -141,7 +141,7 @@ def test_astra_gives_the_cpus_volume(gpu):
 
 @given(st.floats(-6, 6))
 def test_the_search_finds_a_minimum_on_either_side(octaves):
-    found = lowest(lambda weight: (math.log2(weight) - octaves) ** 2, 1.0)
+    found = search_weight(lambda weight: (math.log2(weight) - octaves) ** 2, 1.0)
     assert math.log2(found) == pytest.approx(octaves, abs=1e-6)
 
 

@@ -18,9 +18,9 @@ from torch.optim.optimizer import (
 )
 
 from tomosr.cli.checks.report import Report, timed
-from tomosr.cli.config import resolved
-from tomosr.cli.fit import assemble, fit_and_test
-from tomosr.cli.overrides import to_override
+from tomosr.cli.hydra.config import resolved
+from tomosr.cli.hydra.overrides import to_override
+from tomosr.cli.runs.fit import assemble, fit_and_test
 from tomosr.operators.devices import CPU
 from tomosr.support.ranks import SINGLE_PROCESS
 from tomosr.training.checkpoint import load

@@ -9,7 +9,7 @@ import torch
 import tomosr
 from tomosr.cli.checks.operators import check_operators, check_reconstructions
 from tomosr.cli.checks.report import Report
-from tomosr.cli.config import Config
+from tomosr.cli.hydra.config import Config
 from tomosr.operators.backend import astra_obstacle, check_backend
 from tomosr.operators.cpu.lanes import LANES
 from tomosr.operators.devices import free_bytes, gpu_obstacle, own_gpu

@@ -6,7 +6,7 @@ import math
 from pathlib import Path
 from typing import Any
 
-from tomosr.cli.config import Config, what_matters
+from tomosr.cli.hydra.config import Config, result_affecting_keys
 from tomosr.cli.outputs import table, to_json
 from tomosr.support.errors import InputError, check_choice
 
@@ -46,7 +46,7 @@ def _read_run(folder: Path, root: Path) -> tuple[dict[str, Any], Config] | None:
             **{name: metrics["scores"]["learned"][name] for name in ("mse", "psnr", "ssim")},
             "steps": metrics["training"]["steps"],
         }
-        return scores, what_matters(metrics["config"])
+        return scores, result_affecting_keys(metrics["config"])
     except (OSError, ValueError, KeyError, TypeError):
         if (folder / "model.ckpt").exists():
             log.warning("%s is left out: it is unfinished, or its metrics.json is damaged.", folder)

@@ -7,16 +7,16 @@ from typing import Any
 
 import numpy as np
 
-from tomosr.cli.config import Config, flatten
+from tomosr.cli.hydra.config import Config, flatten
 from tomosr.cli.outputs import METRICS_FORMAT, claim, table, to_json, write_text
-from tomosr.cli.picture import save_comparison
 from tomosr.geometry import Grid, Volume
 from tomosr.io.volumes.read import open_volume
 from tomosr.metrics.image import image_scores
 from tomosr.metrics.rnmp import rnmp
 from tomosr.metrics.segmentation import segmentation_scores
 from tomosr.metrics.tse import tse_scores
-from tomosr.recon.resample import cropped, resampled
+from tomosr.operators.resample import cropped, resampled
+from tomosr.report.comparison_picture import save_comparison
 from tomosr.support.errors import InputError
 from tomosr.support.memory import require
 

@@ -5,15 +5,16 @@ from typing import Any
 
 import numpy as np
 
-from tomosr.cli.config import Config
+from tomosr.cli.hydra.config import Config
 from tomosr.cli.outputs import claim, to_json
 from tomosr.geometry import Volume
+from tomosr.geometry.lazy import batches, spread
 from tomosr.io.scans.geometry import geometry_keys
-from tomosr.io.scans.read import Reading, open_scan
 from tomosr.io.stacks.stack import Stack
-from tomosr.io.volumes.read import is_volume, read_source
-from tomosr.prepare.corrections.advice import suggestions
-from tomosr.prepare.lazy import batches, spread
+from tomosr.io.volumes.read import is_volume
+from tomosr.pipeline.corrections.advice import suggestions
+from tomosr.pipeline.read import Reading, open_scan
+from tomosr.pipeline.sources import read_source
 from tomosr.support.errors import InputError
 
 _CHECKED_PIXELS = 2**23
@@ -38,7 +39,7 @@ def inspect(config: Config) -> None:
         reading = open_scan(path, keys, need_images=bool(picture))
         facts = _scan_facts(reading)
         if picture:
-            from tomosr.cli.scan_picture import save_scan_picture  # it needs torch
+            from tomosr.report.scan_picture import save_scan_picture  # it needs torch
 
             save_scan_picture(picture, reading.scan)
             facts["picture"] = str(picture)

@@ -3,17 +3,18 @@
 from pathlib import Path
 from typing import Any
 
-from tomosr.cli.config import Config
+from tomosr.cli.distributed.ranks import connected_process_group, memory_share
 from tomosr.cli.forecast import Forecast
+from tomosr.cli.hydra.config import Config
 from tomosr.cli.outputs import announce, content_keys, encoding_of
-from tomosr.cli.ranks import connected_process_group, memory_share
 from tomosr.cli.targets import claim_targets
 from tomosr.geometry import Grid, Scan, Volume
-from tomosr.io.scans.read import read_scan, read_scans
 from tomosr.io.scans.scan_file import write_scan
-from tomosr.io.volumes.read import is_volume, read_source
+from tomosr.io.volumes.read import is_volume
 from tomosr.io.volumes.write import write_volume
 from tomosr.operators.devices import choose_device
+from tomosr.pipeline.read import read_scan, read_scans
+from tomosr.pipeline.sources import read_source
 from tomosr.recon.base import Reconstruction, build_reconstruction
 from tomosr.support.cache import digest
 from tomosr.support.errors import InputError, check_choice

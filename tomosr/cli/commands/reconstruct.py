@@ -2,13 +2,13 @@
 
 from pathlib import Path
 
-from tomosr.cli.config import Config
+from tomosr.cli.distributed.ranks import connected_process_group, memory_share
 from tomosr.cli.forecast import Forecast
+from tomosr.cli.hydra.config import Config
 from tomosr.cli.outputs import announce, claim, content_keys, encoding_of
-from tomosr.cli.ranks import connected_process_group, memory_share
-from tomosr.io.scans.read import read_scan
 from tomosr.io.volumes.replaceable import check_replaceable
 from tomosr.io.volumes.write import write_volume
+from tomosr.pipeline.read import read_scan
 from tomosr.recon.base import build_reconstruction
 
 

@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from tomosr.cli.config import Config, build
+from tomosr.cli.hydra.config import Config, build
 from tomosr.cli.outputs import announce, claim
 from tomosr.io.scans.scan_file import write_scan
 from tomosr.io.volumes.write import write_volume

@@ -9,12 +9,12 @@ import sys
 from pathlib import Path
 from typing import Any
 
-from tomosr.cli.config import Config, flatten, target_of, typed_keys, what_matters
-from tomosr.cli.fine_tuning import inherit_settings
-from tomosr.cli.fit import assemble, fit_and_test
+from tomosr.cli.distributed.ranks import find_process_group, run_on_ranks
+from tomosr.cli.hydra.config import Config, flatten, result_affecting_keys, target_of, typed_keys
 from tomosr.cli.outputs import table
-from tomosr.cli.ranks import find_process_group, run_on_ranks
-from tomosr.cli.trainer import check_trainer, duration, users_own
+from tomosr.cli.runs.fine_tuning import inherit_settings
+from tomosr.cli.runs.fit import assemble, fit_and_test
+from tomosr.cli.runs.trainer import check_trainer, duration, users_own
 from tomosr.support.errors import InputError
 from tomosr.support.files import replacing
 from tomosr.training.checkpoint import read_checkpoint
@@ -44,7 +44,7 @@ def train(config: Config) -> float | None:
                 figure.savefig(temporary, dpi=110)
         try:
             if group.world_size == 1 and devices > 1:
-                run_on_ranks("tomosr.cli.fit", config, devices)
+                run_on_ranks("tomosr.cli.runs.fit", config, devices)
             else:
                 fit_and_test(model, data, config, group)
         except KeyboardInterrupt as interrupt:
@@ -114,7 +114,7 @@ def _is_finished(folder: Path, config: Config, begun: Checkpoint | None) -> bool
 
 def _changed_keys(stored: Checkpoint, config: Config) -> dict[str, tuple[Any, Any]]:
     """Each with its value before and now. A key that a later release added counts if typed."""
-    before, now = what_matters(stored["config"]), what_matters(config)
+    before, now = result_affecting_keys(stored["config"]), result_affecting_keys(config)
     for key, value in flatten(stored["hyper_parameters"], "model.").items():
         if now.get(key) is not None and before.get(key) is None:  # what `auto` chose
             before[key] = value

@@ -6,12 +6,12 @@ from pathlib import Path
 import numpy as np
 
 from tomosr.geometry import Geometry
+from tomosr.geometry.axis import with_axis
 from tomosr.io import limits
 from tomosr.io.scans.description import Keys
 from tomosr.io.scans.recording import Recording
 from tomosr.io.scans.tables import read_angles, read_shifts, read_vectors, warn_if_radians
 from tomosr.io.stacks.stack import Stack
-from tomosr.prepare.axis import with_axis
 from tomosr.support.errors import InputError
 
 log = logging.getLogger(__name__)

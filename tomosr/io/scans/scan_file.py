@@ -11,10 +11,10 @@ import numpy as np
 
 from tomosr.geometry import Geometry, Scan
 from tomosr.geometry.grid import three_numbers
+from tomosr.geometry.lazy import batches
 from tomosr.io.scans.recording import Recording
 from tomosr.io.stacks import hdf5
 from tomosr.io.versions import check_version, stamp, stamped_kind
-from tomosr.prepare.lazy import batches
 from tomosr.support.errors import InputError
 from tomosr.support.files import check_room, replacing
 from tomosr.support.prefetch import prefetched

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from tomosr.geometry.lazy import spread
 from tomosr.io.paths import exists, listing, matches
 from tomosr.io.scans.description import Keys
 from tomosr.io.scans.series import find_series, flat_times, name_words
@@ -13,7 +14,6 @@ from tomosr.io.stacks.images import is_image
 from tomosr.io.stacks.open import open_all
 from tomosr.io.stacks.stack import Stack
 from tomosr.io.text import to_number
-from tomosr.prepare.lazy import spread
 from tomosr.support.errors import InputError
 
 log = logging.getLogger(__name__)

@@ -9,10 +9,10 @@ from typing import IO
 
 import numpy as np
 
+from tomosr.geometry.lazy import once
 from tomosr.io import limits
 from tomosr.io.paths import files_fingerprint
 from tomosr.io.stacks.stack import Stack, as_frames, raw_stack, read_errors
-from tomosr.prepare.lazy import once
 from tomosr.support.errors import InputError, suggestion
 from tomosr.support.memory import budget, size_text
 

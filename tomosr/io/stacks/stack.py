@@ -11,9 +11,9 @@ from typing import Any
 import numpy as np
 
 from tomosr.geometry import LazyProjections
+from tomosr.geometry.lazy import batches
 from tomosr.io import limits
 from tomosr.io.paths import files_fingerprint
-from tomosr.prepare.lazy import batches
 from tomosr.support.cache import digest
 from tomosr.support.errors import InputError
 

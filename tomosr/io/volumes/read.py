@@ -2,20 +2,19 @@
 
 import logging
 import os
-from collections.abc import Collection, Mapping
+from collections.abc import Collection
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from tomosr.geometry import Grid, Scan, Volume
+from tomosr.geometry import Grid, Volume
+from tomosr.io.mended import BadPixelCounter
 from tomosr.io.paths import locate
 from tomosr.io.scans.description import Keys, checked, described, is_description, load_description
-from tomosr.io.scans.read import open_scan
 from tomosr.io.volumes.orientation import mirrored
 from tomosr.io.volumes.readers import raw
 from tomosr.io.volumes.recognise import read_stored, states_a_volume
 from tomosr.io.volumes.stored import StoredVolume
-from tomosr.prepare.bad_pixels import BadPixelCounter
 from tomosr.support.errors import InputError
 
 log = logging.getLogger(__name__)
@@ -24,7 +23,6 @@ _SLAB_VOXELS = 2**23
 _CHUNKED_SLAB_VOXELS = 2**28  # worth holding, so as to unpack each chunk once
 
 Stage = tuple[float, float, float] | None
-Source = str | os.PathLike | Mapping[str, Any]
 
 
 class VolumeReading(NamedTuple):
@@ -99,35 +97,6 @@ def is_volume(path: str | os.PathLike, keys: Collection[str] = ()) -> bool:
         return "volume" in load_description(source)
     # Programs also give projections a spacing when they save them as a stack.
     return not {"angles", "vectors"} & set(keys) and states_a_volume(source)
-
-
-def read_source(source: Source, **keys: Any) -> Scan | Volume:
-    """A scan or a volume, named by a path or by a mapping of description keys."""
-    return read_with_stage(source, keys=keys)[0]
-
-
-def read_with_stage(
-    source: Source, keep_nan: bool = False, keys: Keys | None = None
-) -> tuple[Scan | Volume, Stage]:
-    """As `read_source`, with the stage's (z, y, x) in mm if a header states it."""
-    keys = {key: value for key, value in (keys or {}).items() if value is not None}
-    if isinstance(source, Mapping):
-        keys = {str(key).lower(): v for key, v in source.items() if v is not None} | keys
-        kind = "volume" if "volume" in keys else "scan"
-        path = checked(keys, kind=kind).get("volume" if kind == "volume" else "projections")
-        if path is None:
-            raise InputError("A description needs projections (for a scan) or volume.")
-        keys.pop("projections", None)
-    elif isinstance(source, str | os.PathLike):
-        path = source
-    else:
-        raise InputError(f"{source} must be a path, or a mapping of description keys.")
-    if is_volume(path, keys):
-        keys.pop("volume", None)
-        volume, _, stage = open_volume(path, keys, keep_nan=keep_nan)
-        return volume, stage
-    reading = open_scan(path, keys)
-    return reading.scan, reading.recording.stage
 
 
 def _stated_voxel(stored: StoredVolume, name: str, default: float | None) -> Any:

@@ -8,6 +8,7 @@ from typing import Any, Self
 import numpy as np
 import torch
 
+from tomosr.evaluation.holdout import Part, runs
 from tomosr.geometry import Grid, Scan
 from tomosr.methods.nnfdk.jitter import draw_jitter
 from tomosr.metrics.tse import object_mask
@@ -19,7 +20,6 @@ from tomosr.support.cache import cached
 from tomosr.support.errors import InputError, check_whole
 from tomosr.support.progress import progress
 from tomosr.training.datamodule import Sample
-from tomosr.training.holdout import Part, runs
 from tomosr.training.info import DataInfo
 from tomosr.training.pairs.datamodule import Example, PairDataModule
 from tomosr.training.scan_profile import ScanProfile

@@ -7,13 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from tomosr.geometry import Grid, Scan, Volume
-from tomosr.recon.base import Reconstruction
-from tomosr.simulate.phantoms.noisy_foam import NoisyFoam
-from tomosr.support.cache import cached
-from tomosr.support.errors import InputError, check_whole
-from tomosr.training.datamodule import BaseDataModule, Sample, ScanSource, as_list, open_scan
-from tomosr.training.holdout import (
+from tomosr.evaluation.holdout import (
     Part,
     Split,
     VolumeTest,
@@ -22,6 +16,12 @@ from tomosr.training.holdout import (
     split,
     working_levels,
 )
+from tomosr.geometry import Grid, Scan, Volume
+from tomosr.recon.base import Reconstruction
+from tomosr.simulate.phantoms.noisy_foam import NoisyFoam
+from tomosr.support.cache import cached
+from tomosr.support.errors import InputError, check_whole
+from tomosr.training.datamodule import BaseDataModule, Sample, ScanSource, as_list, open_scan
 from tomosr.training.pairs.datamodule import MIN_VIEWS, TUNING_SLICES, simulated_pair
 from tomosr.training.scan_profile import ScanProfile
 from tomosr.training.slices.samples import SliceSamples

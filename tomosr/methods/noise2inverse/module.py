@@ -5,6 +5,9 @@ from functools import lru_cache, partial
 import numpy as np
 import torch
 
+from tomosr.evaluation.classical import best_classical
+from tomosr.evaluation.comparison import Comparison
+from tomosr.evaluation.holdout import runs
 from tomosr.geometry import Grid, Scan, Volume
 from tomosr.methods.noise2inverse.datamodule import (
     Noise2InverseDataModule,
@@ -19,9 +22,6 @@ from tomosr.operators.filters import FILTERS, filter_taps
 from tomosr.recon.base import Reconstruction
 from tomosr.recon.fdk import fdk_like
 from tomosr.support.memory import budget
-from tomosr.training.classical import best_classical
-from tomosr.training.comparison import Comparison
-from tomosr.training.holdout import runs
 from tomosr.training.scan_profile import warn, warn_if_other_voxels
 from tomosr.training.slices.module import SlabModule
 

@@ -7,6 +7,8 @@ from typing import Any, Self
 
 import numpy as np
 
+from tomosr.evaluation.classical import on_levels
+from tomosr.evaluation.holdout import MAX_VOXELS, Part, read_levels
 from tomosr.geometry import Grid, Scan
 from tomosr.methods.postprocess.tv_inputs import TVPair, tv_inputs
 from tomosr.recon.base import Reconstruction
@@ -14,9 +16,7 @@ from tomosr.recon.fdk import fdk_like
 from tomosr.recon.tv.reconstruction import TV
 from tomosr.support.cache import cached
 from tomosr.support.errors import InputError, check_whole
-from tomosr.training.classical import on_levels
 from tomosr.training.datamodule import Sample
-from tomosr.training.holdout import MAX_VOXELS, Part, read_levels
 from tomosr.training.pairs.datamodule import Example, PairDataModule, hann_fdk
 from tomosr.training.scan_profile import ScanProfile
 from tomosr.training.slices.samples import SliceSamples

@@ -8,6 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from tomosr.evaluation.classical import SIGMAS, blurred, on_levels
+from tomosr.evaluation.comparison import Comparison
 from tomosr.geometry import Grid, Scan, Volume
 from tomosr.methods.postprocess.datamodule import PostprocessDataModule, PostprocessInfo
 from tomosr.methods.postprocess.tv_inputs import CHANNELS, TVInputs, tv_inputs
@@ -16,8 +18,6 @@ from tomosr.recon.base import Reconstruction
 from tomosr.recon.tv.reconstruction import TV
 from tomosr.support.errors import InputError
 from tomosr.support.memory import Memory
-from tomosr.training.classical import SIGMAS, blurred, on_levels
-from tomosr.training.comparison import Comparison
 from tomosr.training.pairs.datamodule import PairTest, hann_fdk
 from tomosr.training.pairs.module import PairModule
 from tomosr.training.scan_profile import differs, warn_if_other_voxels

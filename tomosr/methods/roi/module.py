@@ -10,6 +10,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from tomosr.evaluation.comparison import Comparison
 from tomosr.geometry import Grid, Scan, Volume
 from tomosr.methods.roi.air import Air, find_air
 from tomosr.methods.roi.datamodule import SlabDataModule
@@ -23,11 +24,10 @@ from tomosr.methods.roi.trust.scores import ZoomTest
 from tomosr.methods.roi.zoom.pair import MAX_REACH
 from tomosr.networks.base import trait
 from tomosr.networks.subpixel import SubPixel, trimmed
+from tomosr.operators.resample import covering, repeated_volume, resampled
 from tomosr.recon.base import Reconstruction
-from tomosr.recon.resample import covering, repeated_volume, resampled
 from tomosr.support.errors import InputError
 from tomosr.support.memory import budget
-from tomosr.training.comparison import Comparison
 from tomosr.training.datamodule import Batch
 from tomosr.training.slices.module import SlabModule
 

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from tomosr.geometry import Grid, Scan, Volume
+from tomosr.operators.resample import cropped, resampled
 from tomosr.recon.base import Reconstruction
 from tomosr.recon.fdk import FDKReconstruction, fdk_like
-from tomosr.recon.resample import cropped, resampled
 
 Source = Scan | Volume
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from tomosr.methods.roi.zoom.pair import Box, ZoomPair
 from tomosr.methods.roi.zoom.region import inner_box
-from tomosr.recon.resample import keys_cubic, repeated
+from tomosr.operators.resample import keys_cubic, repeated
 from tomosr.training.datamodule import Sample
 from tomosr.training.slices.slab_pairs import SlabPair
 

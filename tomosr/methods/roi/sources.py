@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 
 from tomosr.geometry import Scan, Volume
-from tomosr.io.volumes.read import read_with_stage
 from tomosr.methods.roi.overview import Source
+from tomosr.pipeline.sources import read_with_stage
 from tomosr.simulate.base import Phantom
 from tomosr.simulate.phantoms.rock import Rock
 from tomosr.support.memory import Memory, budget

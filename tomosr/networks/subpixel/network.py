@@ -10,7 +10,7 @@ from torch import Tensor, nn
 
 from tomosr.networks.base import Network
 from tomosr.networks.checks import check_counts
-from tomosr.recon.resample import keys_cubic
+from tomosr.operators.resample import keys_cubic
 from tomosr.support.errors import InputError
 
 LINEAR, CUBIC = 1, 2  # interpolations, by their reach in coarse voxels

@@ -6,8 +6,8 @@ A material's shadow is the projection of its voxels at value 1. Air, at level 0,
 import numpy as np
 from scipy import fft
 
+from tomosr.geometry.lazy import batches
 from tomosr.operators.projector import Projector
-from tomosr.prepare.lazy import batches
 from tomosr.recon.dart.voxels import MaskedVoxels, OrderedSubsets
 from tomosr.support.errors import InputError
 

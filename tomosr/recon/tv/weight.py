@@ -38,7 +38,7 @@ def held_out_weight(problem: Problem, steps: int, nonnegative: bool) -> float:
         places = (np.arange(count) + (fold + 0.5) / folds) * len(groups) / count
         held = np.concatenate([groups[int(place)] for place in places])
         trials.append(_trial(problem, band, scan, held, steps, nonnegative))
-    return lowest(lambda weight: sum(trial(weight) for trial in trials), guess)
+    return search_weight(lambda weight: sum(trial(weight) for trial in trials), guess)
 
 
 def _trial(
@@ -71,7 +71,7 @@ def first_weight(scan: Scan) -> float:
     return max(noise, MIN_NOISE * peak) * math.sqrt(scan.geometry.n_views)
 
 
-def lowest(error: Callable[[float], float], guess: float) -> float:
+def search_weight(error: Callable[[float], float], guess: float) -> float:
     """Where `error` is least. Walks downhill from `guess`, and ends on a parabola's vertex."""
     errors = {0: error(guess)}
     while len(errors) < MAX_TRIALS:

@@ -8,7 +8,7 @@ import torch
 from scipy.ndimage import gaussian_filter1d
 
 from tomosr.geometry import Scan
-from tomosr.prepare.lazy import batches
+from tomosr.geometry.lazy import batches
 from tomosr.recon.views.analytic import Warp
 from tomosr.recon.views.sweep import Sweep, filled
 from tomosr.support.errors import check_choice, check_whole

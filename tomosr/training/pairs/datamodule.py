@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from tomosr.evaluation.holdout import Split, VolumeTest, read_levels, runs, split, working_levels
 from tomosr.geometry import Grid, Scan, Volume
 from tomosr.recon.base import Reconstruction
 from tomosr.recon.fdk import FDKReconstruction, fdk_like
@@ -16,7 +17,6 @@ from tomosr.support.cache import cached
 from tomosr.support.errors import InputError, check_whole
 from tomosr.support.progress import progress
 from tomosr.training.datamodule import BaseDataModule, ScanSource, as_list, open_scan, open_source
-from tomosr.training.holdout import Split, VolumeTest, read_levels, runs, split, working_levels
 from tomosr.training.scan_profile import ScanProfile
 
 MIN_VIEWS = 3

@@ -5,11 +5,11 @@ from functools import partial
 
 import numpy as np
 
+from tomosr.evaluation.classical import best_classical
+from tomosr.evaluation.comparison import Comparison
 from tomosr.metrics.image import image_scores, psnr
 from tomosr.metrics.tse import object_mask, tse, tse_scores
 from tomosr.recon.base import Reconstruction
-from tomosr.training.classical import best_classical
-from tomosr.training.comparison import Comparison
 from tomosr.training.module import BaseModule
 from tomosr.training.pairs.datamodule import PairTest, hann_fdk
 

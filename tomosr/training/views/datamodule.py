@@ -7,6 +7,7 @@ from typing import Any, ClassVar
 import numpy as np
 from torch import Tensor
 
+from tomosr.evaluation.holdout import held_out_ends
 from tomosr.geometry import Scan
 from tomosr.recon.base import Reconstruction
 from tomosr.recon.views.sweep import Sweep
@@ -17,7 +18,6 @@ from tomosr.support.errors import InputError, check_choice, check_whole
 from tomosr.support.memory import budget
 from tomosr.support.progress import progress
 from tomosr.training.datamodule import BaseDataModule, Sample, ScanSource, as_list, open_scan
-from tomosr.training.holdout import held_out_ends
 from tomosr.training.info import DataInfo
 
 HELD_OUT = 0.1  # of each scan's gaps for validation, and as many for the test

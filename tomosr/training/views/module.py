@@ -10,13 +10,13 @@ import numpy as np
 import torch
 from torch import nn
 
+from tomosr.evaluation.comparison import Comparison
 from tomosr.geometry import Grid, Scan, Volume
 from tomosr.recon.base import Reconstruction
 from tomosr.recon.fdk import fdk_like
 from tomosr.recon.views.sweep import Sweep, filled
 from tomosr.support.errors import InputError
 from tomosr.support.memory import Memory, budget
-from tomosr.training.comparison import Comparison
 from tomosr.training.module import BaseModule
 from tomosr.training.schedule import Plateau
 from tomosr.training.views.datamodule import STEP_TOLERANCE, ViewInfo, ViewTest, ViewTests

@@ -10,12 +10,12 @@ from typing import Any
 
 import numpy as np
 
+from tomosr.evaluation.classical import SIGMAS, blurred, tuned_tv, tv_solution
 from tomosr.geometry import Scan, Volume
 from tomosr.metrics.image import mse
 from tomosr.operators.projector import Projector
 from tomosr.recon.base import Reconstruction
 from tomosr.recon.fdk import fdk_like
-from tomosr.training.classical import SIGMAS, blurred, tuned_tv, tv_solution
 from tomosr.training.views.datamodule import ViewTest, ViewTests
 
 ROWS, SLICES = 16, 8

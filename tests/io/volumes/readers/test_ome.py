@@ -8,8 +8,9 @@ import zarr
 
 from tests.io.scanner import PARALLEL
 from tests.io.volumes.samples import CENTER, UPRIGHT, VALUES, VOXEL, assert_reads, stored_as
-from tomosr.io.scans.read import read_scan
-from tomosr.io.volumes.read import is_volume, read_source, read_volume
+from tomosr.io.volumes.read import is_volume, read_volume
+from tomosr.pipeline.read import read_scan
+from tomosr.pipeline.sources import read_source
 from tomosr.support.errors import InputError
 
 ARRAY = VALUES.astype("u2")

@@ -11,7 +11,8 @@ from tests.io.ole import write_ole, xradia_streams
 from tests.io.scanner import write_images
 from tests.io.volumes.samples import TYPES, VALUES, VOXEL, assert_cuts_are_refused, assert_reads
 from tomosr.io.stacks import xradia
-from tomosr.io.volumes.read import is_volume, read_source, read_volume
+from tomosr.io.volumes.read import is_volume, read_volume
+from tomosr.pipeline.sources import read_source
 from tomosr.support.errors import InputError
 
 SHAPES = st.tuples(st.integers(1, 4), st.integers(1, 70), st.integers(1, 70))

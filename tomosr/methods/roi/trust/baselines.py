@@ -11,7 +11,7 @@ from skimage.restoration import denoise_tv_chambolle
 
 from tomosr.methods.roi.zoom.pair import CONTEXT, Box, ZoomPair, between, ends
 from tomosr.metrics.image import mse
-from tomosr.recon.resample import resample
+from tomosr.operators.resample import resample
 
 BLURS = (0, 0.1, 0.2, 0.3, 0.4, 0.55, 0.7, 1, 1.4)  # sigmas, in coarse voxels
 TV_WEIGHTS = (0.04, 0.08, 0.16, 0.32, 0.64, 1.3)  # of the coarse voxels' standard deviation

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from tomosr.evaluation.comparison import Comparison
 from tomosr.methods.roi.trust.baselines import Upsampler
 from tomosr.methods.roi.zoom.pair import Box, ZoomPair
 from tomosr.metrics.image import mse
@@ -12,7 +13,6 @@ from tomosr.metrics.noise import denoised_errors, flattest
 from tomosr.metrics.pores import pore_levels, pore_measures
 from tomosr.metrics.resolution import resolution
 from tomosr.recon.base import Reconstruction
-from tomosr.training.comparison import Comparison
 
 
 @dataclass(frozen=True)

@@ -10,9 +10,9 @@ from tomosr.geometry import Grid, Scan, Volume
 from tomosr.methods.roi.overview import Overview, Source
 from tomosr.methods.roi.zoom.preview import Preview
 from tomosr.methods.roi.zoom.region import MIN_SIDE
-from tomosr.recon.registration.placement import Placement
-from tomosr.recon.registration.refine import MARGIN, Fit, register
-from tomosr.recon.registration.search import APART, candidates
+from tomosr.methods.roi.zoom.registration.placement import Placement
+from tomosr.methods.roi.zoom.registration.refine import MARGIN, Fit, register
+from tomosr.methods.roi.zoom.registration.search import APART, candidates
 from tomosr.support.errors import InputError
 from tomosr.support.progress import stage
 

@@ -6,16 +6,16 @@ from typing import Any
 
 import numpy as np
 
+from tomosr.evaluation.holdout import held_out_ends
 from tomosr.geometry import Grid, Volume
 from tomosr.methods.roi import sharpen
 from tomosr.methods.roi.overview import Overview
 from tomosr.methods.roi.zoom.placed import PlacedZoom
 from tomosr.methods.roi.zoom.region import inner_box
+from tomosr.methods.roi.zoom.registration.warp import displacement, warped
 from tomosr.methods.roi.zoom.target import match_shading
-from tomosr.recon.registration.warp import displacement, warped
-from tomosr.recon.resample import resample
+from tomosr.operators.resample import resample
 from tomosr.support.cache import cached
-from tomosr.training.holdout import held_out_ends
 
 Box = tuple[slice, ...]  # of a region's coarse voxels
 

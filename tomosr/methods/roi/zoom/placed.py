@@ -20,8 +20,8 @@ from tomosr.methods.roi.zoom.region import (
     outside_error,
     useful_columns,
 )
+from tomosr.methods.roi.zoom.registration.placement import Placement
 from tomosr.methods.roi.zoom.target import ScanTarget, volume_target
-from tomosr.recon.registration.placement import Placement
 from tomosr.support.cache import cached
 from tomosr.support.errors import InputError
 from tomosr.support.progress import stage

@@ -9,8 +9,8 @@ from skimage.morphology import convex_hull_image
 from tomosr.geometry import Grid, Scan, Volume
 from tomosr.methods.roi.overview import Overview, Source, thinned
 from tomosr.methods.roi.zoom.region import RIM, field_of_view
-from tomosr.recon.registration.placement import Placement
-from tomosr.recon.resample import resample
+from tomosr.methods.roi.zoom.registration.placement import Placement
+from tomosr.operators.resample import resample
 
 MAX_MISMATCH = 2.0  # of a doubtful zone with the overview, over that of the sure voxels
 

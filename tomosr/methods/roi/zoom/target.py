@@ -12,13 +12,13 @@ from scipy import ndimage
 from tomosr.geometry import Geometry, Grid, LazyProjections, Scan, Volume
 from tomosr.methods.roi.overview import Overview
 from tomosr.methods.roi.zoom.region import Cylinder, field_of_view
+from tomosr.methods.roi.zoom.registration.placement import Placement, shading_terms
 from tomosr.methods.roi.zoom.rings import stripes, without_rings
 from tomosr.operators.fdk import FDK
 from tomosr.operators.fourier.fbp import with_engine
 from tomosr.operators.projector import Projector
+from tomosr.operators.resample import covering, cropped, resample
 from tomosr.recon.extent import rows_seeing
-from tomosr.recon.registration.placement import Placement, shading_terms
-from tomosr.recon.resample import covering, cropped, resample
 
 MAX_OUTSIDE_WORK = 2.5e9  # voxels times views
 SHADING = 8  # overview voxels, as a Gaussian's sigma; slower changes follow the overview

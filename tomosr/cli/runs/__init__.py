@@ -1,0 +1,1 @@
+"""One training run: its Trainer, its loggers and its results."""

@@ -1,0 +1,80 @@
+"""`center=auto` and `roll=auto`."""
+
+import logging
+from dataclasses import replace
+
+import numpy as np
+
+from tomosr.geometry import Scan
+from tomosr.geometry.axis import upright_roll, with_axis
+from tomosr.pipeline.axis_fit import MIN_ROWS_FOR_ROLL, Fit, refine
+from tomosr.pipeline.conjugate_rays import ConjugateRays
+from tomosr.pipeline.match import Match, best_match
+from tomosr.support.errors import InputError
+
+log = logging.getLogger(__name__)
+
+
+class WrongDirectionError(Exception):
+    """The scan clearly turns the other way than its geometry says."""
+
+
+def calibrated(scan: Scan, center: bool, roll: bool, strict: bool = False) -> Scan:
+    """`scan` with its centre, its roll or both replaced by those that its projections show.
+
+    A wrong direction of rotation earns a warning, or if `strict` a `WrongDirectionError`.
+    """
+    geometry = scan.geometry
+    if roll and geometry.n_rows < MIN_ROWS_FOR_ROLL:
+        if not geometry.is_2d:
+            log.warning("%s has too few rows for roll=auto; roll stays 0.", scan.name)
+        roll = False
+    if not (center or roll):
+        return scan
+    fit, match = _find_axis(scan, strict)
+    _report(scan, fit, match, center, roll)
+    geometry = with_axis(geometry, fit.center if center else None, None, fit.roll if roll else None)
+    return replace(scan, geometry=geometry)
+
+
+def _find_axis(scan: Scan, strict: bool) -> tuple[Fit, Match]:
+    if scan.geometry.n_columns < 16:
+        raise InputError(f"{scan.name} has too few columns to find the axis. Give center.")
+    rays = ConjugateRays.of(scan)
+    match = best_match(rays)
+    if scan.geometry.beam != "parallel":
+        other = best_match(rays.backward())
+        if other.clearly_beats(match):
+            if strict and rays.can_show_direction:
+                raise WrongDirectionError(other.against(match))
+            log.warning(
+                "%s fits the opposite direction of rotation clearly better (%s). Negate the "
+                "angles, or switch reverse (scan.reverse=true).",
+                scan.name,
+                other.against(match),
+            )
+            rays, match = rays.backward(), other
+    rough = match.fit
+    fine = refine(rays.blurred(rays.finest_blur), rough)
+    drowned = fine.center_error > max(2 * rough.center_error, 0.15)  # by noise
+    return rough if drowned else fine, match
+
+
+def _report(scan: Scan, fit: Fit, match: Match, center: bool, roll: bool) -> None:
+    found = [f"center={fit.center:.2f}"] * center + [f"roll={fit.roll:.3f}"] * roll
+    log.info("%s: found %s.", scan.name, " and ".join(found))
+    lever = np.radians(scan.geometry.n_rows / 2)  # pixels at the top row for each degree of roll
+    doubts = []
+    if match.beyond_noise > 0.5:
+        doubts.append("opposite views hardly resemble each other")
+    elif fit.rival is not None:
+        doubts.append(f"center={fit.rival:.1f} fits nearly as well")
+    elif center and fit.center_error > 0.4:
+        doubts.append(f"center may be off by {2 * fit.center_error:.2g} pixels")
+    elif roll and fit.roll_error * lever > 0.5:
+        doubts.append(f"roll may be off by {2 * fit.roll_error:.2g} degrees")
+    if doubts:
+        message = "%s: unsure of %s, because %s. Check the angles, and look at a slice."
+        log.warning(message, scan.name, " and ".join(found), doubts[0])
+    elif not roll and abs(fit.roll - upright_roll(scan.geometry)) > 1 / lever + 3 * fit.roll_error:
+        log.warning("%s: the axis leans by %.2f degrees. Give roll=auto.", scan.name, fit.roll)

@@ -1,0 +1,140 @@
+"""The keys that a scan's images call for, judged from a band of rows in some of its views."""
+
+from dataclasses import replace
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+
+from tomosr.geometry import Scan
+from tomosr.geometry.axis import with_axis
+from tomosr.geometry.lazy import spread
+from tomosr.pipeline.axis_fit import Fit, paired_slopes
+from tomosr.pipeline.conjugate_rays import ConjugateRays, NoOppositeViewsError, blurred
+from tomosr.pipeline.corrections.hardening import find_hardening
+from tomosr.pipeline.corrections.thumbnail import cell_width, fits_in_view, level_sinogram
+from tomosr.pipeline.match import best_match
+
+_VIEWS, _ROWS = 240, 32
+_RING_GROUPS = 18
+_CUPPING = 0.03
+
+
+def suggestions(scan: Scan) -> dict[str, str]:
+    """Why each key would help, by the key."""
+    geometry = scan.geometry
+    if geometry.n_views < _RING_GROUPS or geometry.n_columns < 32:
+        return {}
+    count = min(_ROWS, geometry.n_rows)
+    first = int(np.clip(round(geometry.center_row - (count - 1) / 2), 0, geometry.n_rows - count))
+    views = np.union1d(spread(geometry.n_views, _VIEWS), [geometry.n_views - 1])
+    band = scan.select(views, slice(first, first + count)).loaded()
+    found, drift = {}, 0.0
+    try:
+        rays = ConjugateRays.of(band, (_VIEWS, _ROWS, 384))
+    except NoOppositeViewsError:
+        pass
+    else:
+        match = best_match(rays)
+        has_direction = geometry.beam != "parallel" and rays.can_show_direction
+        if has_direction and best_match(rays.backward()).clearly_beats(match):
+            return {"reverse": "switch it: opposite views agree better if the scan turns that way"}
+        fit = match.fit
+        if match.beyond_noise < 0.8:
+            drift = _drift_between_opposites(rays, fit)
+            if (
+                abs(fit.center - geometry.center)
+                > 0.5 + geometry.n_columns / 2000 + 3 * fit.center_error
+            ):
+                found["center"] = f"auto: the axis seems to be near column {fit.center:.1f}"
+                band = replace(band, geometry=with_axis(band.geometry, fit.center))
+    if strength := _stripes(band):
+        found["rings"] = f"true: stripes of {100 * strength:.2g} % stay put as the sample turns"
+    drift = max(drift, _jitter(band), _wander_of_the_mass(band))
+    if drift > 0.3 + geometry.n_columns / 2000:
+        found["shifts"] = f"auto: the views seem to drift by about {drift:.2g} pixels (RMS)"
+    if (cupping := find_hardening(band).cupping) > _CUPPING:
+        found["hardening"] = f"auto: a material's value varies by {100 * cupping:.0f} % with depth"
+    return found
+
+
+def _stripes(band: Scan) -> float:
+    """The height of stripes that would show as rings; 0 if there are none."""
+    # A fourth difference is blind to the sample but for its edges, and those move.
+    rows = band.projections[:, spread(band.geometry.n_rows, 8)]
+    lines = np.diff(rows, 4, axis=2) / np.sqrt(70)
+    means = np.array([group.mean(0) for group in np.array_split(lines, _RING_GROUPS)])
+    stripes = np.median(means, axis=0)
+    heights, scatter = np.abs(stripes), np.median(np.abs(means - stripes), axis=0)
+    noise = np.median(np.abs(np.diff(lines, axis=0))) / (0.6745 * np.sqrt(2))
+    usual = np.median(heights) / 0.6745
+    if usual > max(0.4 * noise, 1.2 * np.median(scatter), 0.002):
+        return float(usual)
+    # The sample's own circles about the axis stay put too, but show on both sides of it.
+    width = lines.shape[2]
+    mirrored = round(2 * band.geometry.center) - 4 - np.arange(width) + np.arange(-2, 3)[:, None]
+    twins = np.where((mirrored >= 0) & (mirrored < width), heights[:, mirrored % width], 0).max(1)
+    least = np.maximum(2 * twins, 3 * scatter).clip(max(0.004, 0.5 * noise, 6 * usual))
+    steady = np.abs(np.sign(means).mean(0)) > 0.85
+    # Pixels may cut a centred rod's two edges unlike, so the step from air into it is passed over.
+    around = sliding_window_view(np.pad(rows.mean(0), ((0, 0), (2, 2)), "edge"), 9, 1)
+    is_rim = (around.max(2) > 0.1 * around.max()) & (around.min(2) < 0.1 * around.max(2))
+    lone = heights[steady & (heights > least) & ~is_rim]
+    return float(lone.max() * np.sqrt(70) / 6) if len(lone) >= len(heights) / 2 else 0.0
+
+
+def _drift_between_opposites(rays: ConjugateRays, fit: Fit) -> float:
+    one, other, mask, *_ = paired_slopes(rays.blurred(max(2 * rays.finest_blur, 4)), fit)
+    return _rms_shift(one, other, mask * rays.row_weights()[:, None], rays.cell) / np.sqrt(2)
+
+
+def _jitter(band: Scan) -> float:
+    """How far views lie from the middle of their two neighbours."""
+    geometry = band.geometry
+    cell, order = cell_width(geometry), np.argsort(geometry.angles)
+    steps = np.diff(geometry.angles[order])
+    images = band.projections[order, :, : geometry.n_columns // cell * cell].T
+    images = images.reshape(-1, cell, *images.shape[1:]).mean(1)
+    slopes = np.gradient(blurred(images, max(4, len(images) / 24)), axis=0)
+    share = (steps[:-1] / np.maximum(steps[:-1] + steps[1:], 1e-9)).astype(np.float32)
+    between = (1 - share) * slopes[..., :-2] + share * slopes[..., 2:]
+    near = np.maximum(steps[:-1], steps[1:]) <= 6  # degrees
+    return _rms_shift(slopes[..., 1:-1], between, near, (1, cell)) / np.sqrt(1.5)
+
+
+def _rms_shift(
+    one: np.ndarray, other: np.ndarray, weight: np.ndarray, cell: tuple[int, int]
+) -> float:
+    """The RMS shift in pixels between pairs of images (column, row, pair), as far as it is sure."""
+    shifts = [0.0]
+    for axis in range(1 + (one.shape[1] >= 6)):
+        slope = np.gradient(one + other, axis=axis) / 2
+        power, pull = (
+            np.add.reduceat((weight * slope * each).sum(1), spread(len(one), 8))
+            for each in (slope, one - other)
+        )
+        seen = power.sum(0) > 0.2 * power.sum(0).max()
+        if seen.any():
+            power, pull = power[:, seen], pull[:, seen]
+            shift = pull.sum(0) / power.sum(0)
+            # Parts of the detector that disagree show noise or perspective, and not a shift.
+            variance = ((pull - shift * power) ** 2).sum(0) / power.sum(0) ** 2
+            shifts.append(cell[1 - axis] * np.sqrt(max(np.mean(shift**2 - 5 * variance), 0)))
+    return float(max(shifts))
+
+
+def _wander_of_the_mass(band: Scan) -> float:
+    """How far the centre of mass strays from a sine, in pixels."""
+    sinogram = level_sinogram(band)
+    if sinogram is None or not fits_in_view(sinogram):
+        return 0.0
+    mass = sinogram - np.median(sinogram[[0, 1, -2, -1]], axis=0)
+    mass[mass < 0.05 * mass.max()] = 0  # the noise in air has the longest lever
+    if not (mass.sum(0) > 0).all():
+        return 0.0
+    centres = np.arange(len(mass)) @ mass / mass.sum(0)
+    turn = np.pi * np.arange(len(centres)) / len(centres)
+    sine = np.stack([np.ones(len(turn)), np.cos(turn), np.sin(turn)], 1)
+    stray = np.std(centres - sine @ np.linalg.lstsq(sine, centres)[0])
+    # Where the mass itself varies, as under beam hardening, its centre means that much less.
+    stray -= 0.2 * len(mass) * np.std(mass.sum(0)) / np.mean(mass.sum(0))
+    return float(stray * cell_width(band.geometry))

@@ -1,0 +1,123 @@
+"""`white=auto`: each view's level in the pixels that the sample never covers."""
+
+import logging
+
+import numpy as np
+
+from tomosr.geometry import LazyProjections
+from tomosr.geometry.lazy import batches, once, spread
+from tomosr.support.errors import InputError
+
+log = logging.getLogger(__name__)
+
+_SAMPLED_VIEWS = 24
+_BAND_ROWS = 64  # a view's level comes from one band, so that few extra rows are ever read
+_BLOCK = 4
+
+
+class AirLevels:
+    def __init__(self, frames: LazyProjections) -> None:
+        self._frames = frames
+        self._air = once(lambda: _find_air(frames))
+        self._levels = np.full(len(frames), np.nan, np.float32)
+
+    def levels(self, views: np.ndarray, block: np.ndarray, rows: slice) -> np.ndarray:
+        """`block` is these views' `rows`, which spare a second read if they hold the air."""
+        band, mask = self._air()
+        new = np.flatnonzero(np.isnan(self._levels[views]))
+        for batch in batches(len(new), mask.size):
+            some = new[batch]
+            if rows.start <= band.start and band.stop <= rows.stop:
+                images = block[some, band.start - rows.start : band.stop - rows.start]
+            else:
+                images = self._frames.read(views[some], band)
+            self._levels[views[some]] = [_level(image[mask]) for image in images]
+        return self._levels[views]
+
+
+def _level(pixels: np.ndarray) -> float:
+    usable = pixels[np.isfinite(pixels) & (pixels > 0)]
+    return float(np.median(usable)) if len(usable) else 1.0
+
+
+def _find_air(frames: LazyProjections) -> tuple[slice, np.ndarray]:
+    """A band of rows, and the pixels in it that are as bright as any throughout the scan."""
+    count, height, width = frames.shape
+    cell = (
+        min(height, max(_BLOCK, height // 128)),
+        min(max(1, width // 32), max(_BLOCK, width // 256)),
+    )
+    views = spread(count, _SAMPLED_VIEWS)
+    parts = batches(len(views), height * width)
+    blocks = np.concatenate([_block_medians(frames[views[part]], cell) for part in parts])
+    brightest = np.percentile(blocks, 98, axis=(1, 2))
+    if not (brightest > 0).any():
+        raise InputError("white=auto finds no signal in the images. Check values and darks.")
+    blocks = blocks[brightest > 0] / brightest[brightest > 0, None, None]
+    mean = blocks.mean(0)
+    top = np.percentile(mean, 98, method="higher")
+    noise = np.median(blocks.std(0)[mean >= top]) / np.sqrt(len(blocks))
+    air = mean >= top - max(4 * noise, 0.005)
+    if _shadow_moves(blocks[:, mean >= top]):
+        log.warning(
+            "white=auto finds no air that stays in view, so values may come out too low. "
+            "Give white as a number, or flats."
+        )
+
+    mask = np.zeros((height, width), bool)
+    mask[: air.shape[0] * cell[0], : air.shape[1] * cell[1]] = np.kron(air, np.ones(cell, bool))
+    rows = min(height, _BAND_ROWS)
+    first = int(np.convolve(mask.sum(1), np.ones(rows, int), "valid").argmax())
+    return slice(first, first + rows), mask[first : first + rows]
+
+
+def _shadow_moves(brightest: np.ndarray) -> bool:
+    """Whether these (view, block) levels swing slowly, as they do behind a turning sample."""
+    if len(brightest) < _SAMPLED_VIEWS:
+        return False
+    swing, jitter = brightest.std(0).mean(), np.abs(np.diff(brightest, axis=0)).mean()
+    return bool(swing > 0.02 and jitter < 0.7 * swing)
+
+
+def _block_medians(images: np.ndarray, cell: tuple[int, int]) -> np.ndarray:
+    count, height, width = images.shape
+    rows, columns = height // cell[0], width // cell[1]
+    cells = images[:, : rows * cell[0], : columns * cell[1]]
+    cells = cells.reshape(count, rows, cell[0], columns, cell[1])
+    cells = cells[:, :, :: max(1, cell[0] // _BLOCK), :, :: max(1, cell[1] // _BLOCK)]
+    return np.median(np.nan_to_num(cells, posinf=0, neginf=0), axis=(2, 4))
+
+
+def unsteadiness(profiles: np.ndarray) -> float:
+    """How much the brightest bins of the transmission (view, bin) vary from view to view."""
+    brightest = np.argsort(-np.percentile(profiles, 10, axis=0))[: 1 + profiles.shape[1] // 8]
+    levels = profiles[:, brightest]
+    return float(np.median(np.abs(levels - np.median(levels, axis=0)), axis=0).mean())
+
+
+def air_off_by(profiles: np.ndarray, least: float) -> float | None:
+    """What air reads, if that is further than the factor 1 + `least` from 1 for much of a scan.
+
+    `profiles` is the transmission, as (view, bin along the rows).
+    """
+    count, bins = profiles.shape
+    if bins < 16 or not count:
+        return None
+    zone = max(bins // 12, 2)
+    logs = -np.log(np.maximum(profiles, 1e-9))
+    sides = np.stack([logs[:, :zone], logs[:, : -zone - 1 : -1]])  # (side, view, bin inward)
+    # No sample lets more through than air.
+    if (brightest := np.percentile(sides.mean(2).min(0), 25)) < -np.log1p(least):
+        return float(np.exp(-brightest))
+    air = sides.mean((0, 2))
+    level = np.percentile(air, 75)
+    if level < np.log1p(least):
+        return None
+    # Too dark. That is air only if it is level to both edges, as no sample wider than the view is.
+    uneven = np.sqrt(np.mean((sides - air[:, None]) ** 2))
+    mean = sides.mean((0, 1))
+    rise = mean[-(zone // 2) :].mean() - mean[: zone // 2].mean()
+    noise = np.std(np.diff(sides.mean(1), axis=1)) / np.sqrt(zone)
+    shadow = np.median(logs.max(1) - air)
+    is_level = abs(rise) < 0.001 * level + 2.5 * noise and noise < 0.01 * level
+    return float(np.exp(-level)) if is_level and uneven < min(0.015, shadow / 20) else None
