@@ -43,12 +43,12 @@ notebooks: .venv/.installed-dev
 	$(BIN)/python -m scripts.notebooks
 
 bench: .venv/.installed-bench
-	$(BIN)/python -m benchmarks.projectors
-	$(BIN)/python -m benchmarks.networks
-	$(BIN)/python -m benchmarks.commands
-	$(BIN)/python -m benchmarks.large_volume
-	$(BIN)/python -m benchmarks.estimate
-	OMP_NUM_THREADS=1 $(BIN)/python -m benchmarks.slice_peers
+	$(BIN)/python -m benchmarks projectors
+	$(BIN)/python -m benchmarks networks
+	$(BIN)/python -m benchmarks commands
+	$(BIN)/python -m benchmarks large_volume
+	$(BIN)/python -m benchmarks estimate
+	OMP_NUM_THREADS=1 $(BIN)/python -m benchmarks slice_peers
 
 .venv/.installed: pyproject.toml constraints.txt
 	test -x $(BIN)/pip || $(PYTHON) -m venv .venv

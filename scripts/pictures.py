@@ -11,8 +11,8 @@ from pathlib import Path
 
 import numpy as np
 
-from benchmarks import roi_real
 from benchmarks.common import real_data
+from benchmarks.quality import roi_real
 from benchmarks.tables import RESULTS
 from scripts import symptoms
 from scripts.drawing import draw
@@ -22,7 +22,7 @@ from tomosr.simulate.phantoms.thin_foam import ThinFoam
 
 def left_by(benchmark: str, name: str) -> Path:
     if not (RESULTS / name).exists():
-        sys.exit(f"Run `python -m benchmarks.{benchmark}` first.")
+        sys.exit(f"Run `python -m benchmarks {benchmark}` first.")
     return RESULTS / name
 
 

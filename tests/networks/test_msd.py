@@ -10,7 +10,7 @@ from hypothesis import example, given, settings
 from hypothesis import strategies as st
 from scipy.ndimage import correlate
 
-from benchmarks.msd_reference import plain_msd
+from benchmarks.peers.msd_reference import plain_msd
 from tomosr.networks.msd import cpu
 from tomosr.networks.msd import network as msd
 from tomosr.networks.msd.network import MSD

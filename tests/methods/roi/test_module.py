@@ -7,8 +7,8 @@ import pytest
 import torch
 from pytorch_lightning import Trainer
 
-from benchmarks import roi_data
-from benchmarks.roi import scores_outside
+from benchmarks.datasets import roi_data
+from benchmarks.quality.roi import scores_outside
 from tests.foam_scans import FOAM, VOXEL, geometry, overview
 from tomosr.cli.main import run
 from tomosr.geometry import Grid, Volume

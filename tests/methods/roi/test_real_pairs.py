@@ -3,7 +3,7 @@
 import pytest
 
 import tomosr
-from benchmarks import roi_real
+from benchmarks.quality import roi_real
 
 
 @pytest.mark.parametrize(("name", "most"), [("sandstone", 0.65), ("flexray", 0.9)])

@@ -8,7 +8,7 @@ import pytest
 from scipy import ndimage
 
 import tomosr
-from benchmarks import roi_data
+from benchmarks.datasets import roi_data
 from tests.ellipsoid_scans import fitted
 from tests.stored.make import FOLDER
 from tomosr import Grid, InputError, Scan

@@ -8,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import ndimage
 
-from benchmarks.dart_data import disc
+from benchmarks.datasets.dart_data import disc
 from tomosr.geometry import Geometry, Scan
 from tomosr.io.volumes.read import read_volume
 from tomosr.io.volumes.write import write_volume

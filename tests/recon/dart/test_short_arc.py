@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy.ndimage import binary_fill_holes
 
-from benchmarks.dart_arcs import matthews
+from benchmarks.quality.dart_arcs import matthews
 from tomosr.geometry import Geometry, Scan
 from tomosr.recon.dart.outline import fitted_outline
 from tomosr.recon.dart.reconstruction import DART

@@ -1,4 +1,4 @@
-"""UDNN as Bellos et al. score it, at a smaller size: `python -m benchmarks.udnn [ROW ...]`.
+"""UDNN as Bellos et al. score it, at a smaller size: `python -m benchmarks udnn [ROW ...]`.
 
 A `pin` row tests on another phantom. A `discs` row trains on one real disc and tests on another.
 """
@@ -75,7 +75,3 @@ def main(names: list[str]) -> None:
             for measure, scores in score(model, *scans).items()
         ]
         write_table("udnn", rows, keys=2)
-
-
-if __name__ == "__main__":
-    main(sys.argv[1:])

@@ -1,4 +1,4 @@
-"""The CPU operators beside RTK, ASTRA and themselves: `python -m benchmarks.projectors [ROW ...]`.
+"""The CPU operators beside RTK, ASTRA and themselves: `python -m benchmarks projectors [ROW ...]`.
 
 Every result is checked, so a fast wrong answer fails the run. Times are wall times on torch's
 threads, or CPU times if there is only one (OMP_NUM_THREADS=1), which a busy machine upsets less.
@@ -19,8 +19,8 @@ from typing import Any
 import numpy as np
 import torch
 
-from benchmarks import projector_peers as peers
 from benchmarks.common import timed
+from benchmarks.peers import projector_peers as peers
 from benchmarks.tables import cell, write_table
 from tomosr.geometry import Geometry, LazyProjections, Scan, Volume
 from tomosr.operators.fdk import FDK
@@ -184,7 +184,7 @@ def avx2() -> Rows:
     if platform.machine() not in ("x86_64", "AMD64"):
         return
     script = (
-        "import sys, numpy; from benchmarks.projectors import our_fdk;"
+        "import sys, numpy; from benchmarks.speed.projectors import our_fdk;"
         "numpy.savez(sys.argv[1], *our_fdk())"
     )
     narrow = {"NUMBA_CPU_NAME": "haswell", "NUMBA_CPU_FEATURES": "+avx,+avx2,+fma"}
@@ -255,7 +255,3 @@ def main(names: list[str]) -> None:
     write_table("projectors", rows)
     if any("WRONG" in each["Difference"] for each in rows):
         sys.exit("A result differs from the one beside it by more than is allowed.")
-
-
-if __name__ == "__main__":
-    main(sys.argv[1:])

@@ -1,4 +1,4 @@
-"""ROI super-resolution on simulated and binned pairs: `python -m benchmarks.roi [ROW ...]`.
+"""ROI super-resolution on simulated and binned pairs: `python -m benchmarks roi [ROW ...]`.
 
 Training is bounded by steps, so that rows repeat; the table gives the CPU time that they took.
 """
@@ -9,8 +9,8 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from benchmarks import roi_data
 from benchmarks.common import metrics, real_data, train
+from benchmarks.datasets import roi_data
 from benchmarks.tables import RESULTS, Row, write_table
 from tomosr.cli.main import run
 from tomosr.io.volumes.read import read_volume
@@ -86,7 +86,3 @@ def main(names: list[str]) -> None:
     for name in names or ROWS:
         label, measure = ROWS[name]
         write_table("roi", [{"Row": f"`{name}`", "Pair": label} | measure(name)])
-
-
-if __name__ == "__main__":
-    main(sys.argv[1:])

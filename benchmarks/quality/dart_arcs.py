@@ -1,9 +1,8 @@
 """DART on short arcs: Matthews' coefficient beside thresholded TV and DART without the outline.
 
-python -m benchmarks.dart_arcs [ARC ...]
+python -m benchmarks dart_arcs [ARC ...]
 """
 
-import sys
 from collections.abc import Iterator
 
 import numpy as np
@@ -50,9 +49,10 @@ METHODS = {
     "TV, thresholded": thresholded_tv,
 }
 
-if __name__ == "__main__":
+
+def main(names: list[str]) -> None:
     rows = []
-    for arc in map(int, sys.argv[1:] or (90, 60, 30)):
+    for arc in map(int, names or (90, 60, 30)):
         for discs in (simulated, real):
             row, cases = {"Arc": str(arc), "Discs": discs.__name__}, list(discs(arc))
             for name, method in METHODS.items():

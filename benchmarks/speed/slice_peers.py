@@ -1,4 +1,4 @@
-"""A parallel-beam slice beside algotom and svmbir on the CPU: `python -m benchmarks.slice_peers`.
+"""A parallel-beam slice beside algotom and svmbir on the CPU: `python -m benchmarks slice_peers`.
 
 Run it with OMP_NUM_THREADS=1: times are CPU seconds, without compiling. Each result is scored
 against the phantom, as the root mean square error over that of the phantom, inside the sample.
@@ -81,7 +81,7 @@ def rows(scan: Scan, truth: np.ndarray, methods: Methods, repeats: int) -> Itera
         )
 
 
-def main() -> None:
+def main(names: list[str]) -> None:
     for work in analytic(phantom(33, 20, 0)[0]).values():
         work()
     scan, truth = phantom(2047, 1800, 0)
@@ -92,7 +92,3 @@ def main() -> None:
     write_table("slice-peers", table, keys=2)
     if any(each["Error, %"] > 10 for each in table):
         raise SystemExit("A result is far from the phantom.")
-
-
-if __name__ == "__main__":
-    main()

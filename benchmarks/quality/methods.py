@@ -1,4 +1,4 @@
-"""Every method for few views on the same scans: `python -m benchmarks.methods [SCAN [METHOD ...]]`.
+"""Every method for few views on the same scans: `python -m benchmarks methods [SCAN [METHOD ...]]`.
 
 Each seed trains afresh; the discs and the heads also change with it. Errors are mean squares, and
 times are CPU seconds on one thread. All the scans take about an hour. Naming learned methods,
@@ -14,7 +14,7 @@ import numpy as np
 import torch
 
 from benchmarks.common import SEEDS, cpu_timed, fitted
-from benchmarks.few_views import CASES, LABELS, Case
+from benchmarks.datasets.few_views import CASES, LABELS, Case
 from benchmarks.tables import RESULTS, spread, write_headline, write_table
 from tomosr import data, models
 from tomosr.evaluation.classical import SIGMAS, blurred
@@ -176,9 +176,9 @@ def compare(scan: str, names: Sequence[str]) -> None:
     np.savez(kept, **volumes | {"reference": cases[0].reference})
 
 
-if __name__ == "__main__":
+def main(words: list[str]) -> None:
     torch.set_num_threads(1)
-    scans, names = sys.argv[1:2], sys.argv[2:]
+    scans, names = words[:1], words[1:]
     if set(scans) - set(CASES) or set(names) - set(LEARNED):
         sys.exit(f"Choose a scan from {list(CASES)}, and methods from {list(LEARNED)}.")
     for each in scans or CASES:

@@ -1,6 +1,5 @@
 """Reading speed against plain tifffile, and the axes of the real scans."""
 
-import sys
 import tempfile
 import time
 from pathlib import Path
@@ -69,7 +68,7 @@ def axes() -> list[dict[str, Any]]:
     return rows
 
 
-if __name__ == "__main__":
+def main(names: list[str]) -> None:
     parts = {"speed": speed, "axes": axes}
-    for name in sys.argv[1:] or parts:
+    for name in names or parts:
         write_table(f"reading-{name}", parts[name]())

@@ -1,4 +1,4 @@
-"""The tables of Ernst et al. at a reduced size: `python -m benchmarks.trajectory [ROW ...]`.
+"""The tables of Ernst et al. at a reduced size: `python -m benchmarks trajectory [ROW ...]`.
 
 Each row makes 360 views of 45. `abdomen` trains on the lower half of a real CT volume, and tests
 on the upper half. `head` trains on six random heads, and tests on another.
@@ -106,7 +106,3 @@ def main(names: list[str]) -> None:
         model = fitted(TrajectoryModule, TrajectoryDataModule(training_scans(name)), STEPS)
         rows = [*baselines(name), score(name, "learned", model.upsample)]
         write_table("trajectory", rows, keys=2)
-
-
-if __name__ == "__main__":
-    main(sys.argv[1:])

@@ -1,4 +1,4 @@
-"""ROI super-resolution on the rock, as a lab runs it: `python -m benchmarks.roi_lab [ROW ...]`.
+"""ROI super-resolution on the rock, as a lab runs it: `python -m benchmarks roi_lab [ROW ...]`.
 
 `1024` and `2048` go from two TIFF folders of that width to a sharpened volume, by stage. They keep
 their folders under benchmarks/results, 1 and 4 GB, which take 5 and 15 minutes to simulate. `noise`
@@ -125,7 +125,3 @@ def main(names: list[str]) -> None:
             write_table("roi-noise", noise())
         else:
             write_table("roi-lab", lab_size(name))
-
-
-if __name__ == "__main__":
-    main(sys.argv[1:])

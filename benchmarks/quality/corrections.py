@@ -1,6 +1,5 @@
 """How well `shifts=auto` and `hardening=auto` do, on exact line integrals and on real scans."""
 
-import sys
 import time
 from dataclasses import replace
 from typing import Any
@@ -120,7 +119,7 @@ def _noisy(geometry: Geometry, exact: np.ndarray) -> Scan:
     return Scan(geometry, -np.log(counts / PHOTONS).astype(np.float32))
 
 
-if __name__ == "__main__":
+def main(names: list[str]) -> None:
     parts = {"shifts": shifts, "hardening": hardening}
-    for name in sys.argv[1:] or parts:
+    for name in names or parts:
         write_table(name, parts[name]())

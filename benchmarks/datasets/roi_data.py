@@ -1,4 +1,4 @@
-"""The real data behind benchmarks/roi.py, each as an overview, a zoom and a reference."""
+"""The real data behind benchmarks/quality/roi.py, each as an overview, a zoom and a reference."""
 
 from dataclasses import dataclass, replace
 from pathlib import Path

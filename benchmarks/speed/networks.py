@@ -1,4 +1,4 @@
-"""The speed of a training step: `python -m benchmarks.networks [msd] [unet] [udnn] [subpixel]`.
+"""The speed of a training step: `python -m benchmarks networks [msd] [unet] [udnn] [subpixel]`.
 
 Add `cpu_time` to count CPU time on one thread, which other jobs on the machine disturb less.
 """
@@ -13,7 +13,7 @@ import torch
 import torch.nn.functional as F
 
 from benchmarks.common import timed
-from benchmarks.msd_reference import plain_msd
+from benchmarks.peers.msd_reference import plain_msd
 from benchmarks.tables import write_table
 from tomosr.networks.msd import matmul
 from tomosr.networks.msd.layout import TAPS, dilation
@@ -183,7 +183,3 @@ def main(words):
         print("This CPU has no bfloat16, so the other networks run in float32.")
     elif others:
         write_table("bfloat16", [bfloat16(name, clock) for name in others])
-
-
-if __name__ == "__main__":
-    main(sys.argv[1:])

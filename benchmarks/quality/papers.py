@@ -1,4 +1,4 @@
-"""The view upsamplers as their papers train them: `python -m benchmarks.papers [MODEL ...]`.
+"""The view upsamplers as their papers train them: `python -m benchmarks papers [MODEL ...]`.
 
 At full size they want hours on a GPU. Each gets a problem small enough to converge on one core, and
 is scored on another object, against its noise-free views.
@@ -38,7 +38,3 @@ def main(names: list[str]) -> None:
         row |= {"Gain, dB": f"{ours - theirs:.1f}"}
         row |= {"Training, s": round(result["training"]["cpu_seconds"])}
         write_table(keys["experiment"].replace("_", "-"), [row], keys=2)
-
-
-if __name__ == "__main__":
-    main(sys.argv[1:])

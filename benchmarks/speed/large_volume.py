@@ -1,4 +1,4 @@
-"""`tomosr reconstruct` of a 4 GB volume within 2 GB of memory: `python -m benchmarks.large_volume`.
+"""`tomosr reconstruct` of a 4 GB volume within 2 GB of memory: `python -m benchmarks large_volume`.
 
 It needs 4.3 GB of free disk space under benchmarks/results, and gives that back.
 """
@@ -22,7 +22,7 @@ SIZE, VIEWS, MEMORY, LIMIT = 1024, 48, "1.5GB", 2e9
 ROD = Ellipsoid((0, 3, -5), (5000, 30, 30), 0.02)
 
 
-def main() -> None:
+def main(names: list[str]) -> None:
     geometry = Geometry.circular(
         beam="cone",
         angles=np.arange(VIEWS) * 360 / VIEWS,
@@ -58,7 +58,3 @@ def main() -> None:
     write_table("large-volume", [figures | {"Seconds": seconds}])
     if peak > LIMIT or not error < 0.01:
         sys.exit("The reconstruction took too much memory, or is wrong.")
-
-
-if __name__ == "__main__":
-    main()

@@ -13,8 +13,8 @@ import numpy as np
 import psutil
 import torch
 
-from benchmarks.commands import PEAK, TOMOSR, output_of
 from benchmarks.common import timed
+from benchmarks.speed.commands import PEAK, TOMOSR, output_of
 from tomosr.geometry import Scan
 from tomosr.io.scans.scan_file import write_scan
 from tomosr.methods.nnfdk.datamodule import NNFDKInfo

@@ -1,4 +1,4 @@
-"""Noise2Inverse beside the best blur and TV: `python -m benchmarks.noise2inverse [real] [foam]`.
+"""Noise2Inverse beside the best blur and TV: `python -m benchmarks noise2inverse [real] [foam]`.
 
 It trains on the very scan that it cleans, and never sees the reference. The rivals are tuned on the
 reference, which favours them.
@@ -11,7 +11,7 @@ from functools import cache
 import numpy as np
 
 from benchmarks.common import SEEDS, fitted, opened, real_data
-from benchmarks.second_scan import SecondScan
+from benchmarks.datasets.second_scan import SecondScan
 from benchmarks.tables import RESULTS, spread, write_headline, write_table
 from tomosr.data import Noise2InverseDataModule
 from tomosr.evaluation.classical import SIGMAS, blurred
@@ -80,8 +80,9 @@ def compare(name: str) -> None:
 
 SCANS = {"real": (real, "FleX-ray powder, low dose"), "foam": (foam, "simulated foam")}
 
-if __name__ == "__main__":
-    if set(sys.argv[1:]) - set(SCANS):
+
+def main(names: list[str]) -> None:
+    if set(names) - set(SCANS):
         sys.exit(f"Choose from: {', '.join(SCANS)}.")
-    for each in sys.argv[1:] or SCANS:
+    for each in names or SCANS:
         compare(each)

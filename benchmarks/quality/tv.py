@@ -1,10 +1,9 @@
-"""Total variation: `python -m benchmarks.tv [weight] [speed]`.
+"""Total variation: `python -m benchmarks tv [weight] [speed]`.
 
 `weight` says how good `weight=auto` is. `speed` races SIRT and svmbir, which it needs installed, in
 CPU seconds on one thread.
 """
 
-import sys
 import tempfile
 from collections.abc import Callable
 from functools import cache, partial
@@ -14,7 +13,7 @@ import numpy as np
 import torch
 
 from benchmarks.common import cpu_timed
-from benchmarks.few_views import CASES, LABELS
+from benchmarks.datasets.few_views import CASES, LABELS
 from benchmarks.tables import write_table
 from tomosr.geometry import Geometry, Grid, Scan
 from tomosr.metrics.image import mse
@@ -128,7 +127,7 @@ def speed() -> None:
         write_table("tv-speed", race(kind, rows), keys=2)
 
 
-if __name__ == "__main__":
+def main(names: list[str]) -> None:
     torch.set_num_threads(1)
-    for part in sys.argv[1:] or ["weight", "speed"]:
+    for part in names or ["weight", "speed"]:
         {"weight": weight, "speed": speed}[part]()

@@ -1,4 +1,4 @@
-"""What a 2000³ scan would take, from rates measured on one core: `python -m benchmarks.estimate`.
+"""What a 2000³ scan would take, from rates measured on one core: `python -m benchmarks estimate`.
 
 The values play no part here. Other benchmarks and the tests check them.
 """
@@ -48,7 +48,7 @@ def sharpening() -> float:
     return min(cpu_timed(lambda: model.predict(volume))[0] for _ in range(2)) / (64 * values.size)
 
 
-if __name__ == "__main__":
+def main(names: list[str]) -> None:
     torch.set_num_threads(1)
     voxel = sharpening()
     seconds = {

@@ -1,4 +1,4 @@
-"""NN-FDK as Lagerwerf et al. test it: `python -m benchmarks.nnfdk [paper] [wide] [speed]`.
+"""NN-FDK as Lagerwerf et al. test it: `python -m benchmarks nnfdk [paper] [wide] [speed]`.
 
 Each seed trains on its own phantoms, and tests on another. Scores are the TSE over Hann FDK's.
 """
@@ -13,7 +13,7 @@ import numpy as np
 from scipy.ndimage import gaussian_filter
 
 from benchmarks.common import SEEDS, fitted
-from benchmarks.nnfdk_speed import application_costs
+from benchmarks.speed.nnfdk_speed import application_costs
 from benchmarks.tables import Row, spread, write_table
 from tomosr import data, models
 from tomosr.geometry import Geometry, Scan
@@ -108,8 +108,9 @@ def speed() -> None:
 
 PARTS = {"paper": paper, "wide": wide, "speed": speed}
 
-if __name__ == "__main__":
-    if set(sys.argv[1:]) - set(PARTS):
+
+def main(names: list[str]) -> None:
+    if set(names) - set(PARTS):
         sys.exit(f"Choose from: {', '.join(PARTS)}.")
-    for part in sys.argv[1:] or PARTS:
+    for part in names or PARTS:
         PARTS[part]()

@@ -1,4 +1,4 @@
-"""ROI super-resolution on two real pairs: `python -m benchmarks.roi_real [PAIR ...]`.
+"""ROI super-resolution on two real pairs: `python -m benchmarks roi_real [PAIR ...]`.
 
 Each pair is cut into a part to train on and a part that training never sees. Training is bounded
 by steps, so that rows repeat.
@@ -16,7 +16,7 @@ from scipy import ndimage
 
 import tomosr
 from benchmarks.common import SEEDS, metrics, real_data, train
-from benchmarks.second_scan import SecondScan
+from benchmarks.datasets.second_scan import SecondScan
 from benchmarks.tables import RESULTS, Row, spread, write_headline, write_table
 from tomosr.operators.resample import resample
 from tomosr.recon.fdk import FDKReconstruction
@@ -151,7 +151,3 @@ def main(names: list[str]) -> None:
         sys.exit(f"Choose from: {', '.join(PAIRS)}.")
     for name in names or PAIRS:
         write_table("roi-real", [row(name)])
-
-
-if __name__ == "__main__":
-    main(sys.argv[1:])

@@ -1,4 +1,4 @@
-"""Start-up, the data loader and `predict`: `python -m benchmarks.commands [ROW ...]`.
+"""Start-up, the data loader and `predict`: `python -m benchmarks commands [ROW ...]`.
 
 It needs 3 GB of free disk space under benchmarks/results, and gives that back.
 """
@@ -110,7 +110,3 @@ def main(names: list[str]) -> None:
     with tempfile.TemporaryDirectory(dir=RESULTS) as folder:
         rows = [each for name in names or known for each in known[name](Path(folder))]
     write_table("commands", rows)
-
-
-if __name__ == "__main__":
-    main(sys.argv[1:])

@@ -1,4 +1,4 @@
-"""The experiments of van Aarle et al., and DART on real discs: `python -m benchmarks.dart [ROW]`.
+"""The experiments of van Aarle et al., and DART on real discs: `python -m benchmarks dart [ROW]`.
 
 The paper's columns use the true grey levels and no correction, as it does. `defaults` is DART with
 nothing set but `upsample` and `materials`.
@@ -14,8 +14,8 @@ import numpy as np
 from skimage.filters import threshold_otsu
 
 from benchmarks.common import DISCS, SEEDS, timed
-from benchmarks.dart_astra import AstraCpuProjector
-from benchmarks.dart_data import bone, disc
+from benchmarks.datasets.dart_data import bone, disc
+from benchmarks.peers.dart_astra import AstraCpuProjector
 from benchmarks.tables import write_headline, write_table
 from tomosr.metrics.rnmp import enlarged, rnmp
 from tomosr.recon.dart.reconstruction import DART
@@ -198,6 +198,7 @@ OTHERS = {"rings": rings, "discs": discs, "speed": speed}
 
 
 def main(names):
+    names = names or [*PAPER, *OTHERS]
     if set(names) - {*PAPER, *OTHERS}:
         sys.exit(f"Choose rows from: {', '.join(PAPER | OTHERS)}.")
     logging.getLogger("tomosr.recon.dart.report").setLevel(logging.ERROR)  # baselines fit badly
@@ -205,7 +206,3 @@ def main(names):
         write_table("dart", PAPER[name]())
     for name in filter(OTHERS.__contains__, names):
         write_table(f"dart-{name}", OTHERS[name]())
-
-
-if __name__ == "__main__":
-    main(sys.argv[1:] or [*PAPER, *OTHERS])

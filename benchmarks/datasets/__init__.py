@@ -1,0 +1,1 @@
+"""The real and simulated scans that the benchmarks run on."""

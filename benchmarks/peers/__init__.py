@@ -1,0 +1,1 @@
+"""Other libraries and plain reference implementations, behind tomosr's interfaces."""

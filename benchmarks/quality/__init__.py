@@ -1,0 +1,1 @@
+"""Benchmarks of how good each method's result is."""
