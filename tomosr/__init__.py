@@ -3,7 +3,7 @@
 from tomosr.support.kernel_cache import ensure_kernel_cache
 from tomosr.support.names import lazy_exports
 
-__version__ = "0.1.0"
+__version__ = "0.3.0"
 
 ensure_kernel_cache()
 
