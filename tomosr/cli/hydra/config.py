@@ -14,7 +14,7 @@ from tomosr.support.names import check_keys
 
 Config = dict[str, Any]
 
-_PACKAGE = Path(__file__).resolve().parents[1]
+_PACKAGE = Path(__file__).resolve().parents[2]
 # The wheel has conf/ inside the package; a checkout has it beside.
 CONFIG_FOLDER = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent / "conf"
 
