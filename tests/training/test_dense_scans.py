@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from tomosr.geometry import Geometry, Scan
-from tomosr.methods.trajectory.datamodule import TrajectoryDataModule
+from tomosr.methods.trajectory.datamodule import TrajectoryDataModule, TrajectorySpec
 from tomosr.methods.udnn.datamodule import PatchDataModule
 from tomosr.recon.base import build_reconstruction
 from tomosr.simulate.phantoms.head import Head
@@ -76,7 +76,7 @@ def test_a_patchs_targets_lie_between_its_inputs():
 )
 def test_each_stage_reads_only_views_that_a_sparse_scan_would_have(inputs, sides):
     data = loaded(TrajectoryDataModule, numbered(2001, 0.1))
-    data.inputs = inputs
+    data.set_sample_spec(TrajectorySpec(inputs=inputs))
     sample = data.val_samples()[6]
     offsets = sample["input"][:, :, 1, 4] - sample["target"][:, None, 1, 4]
     np.testing.assert_allclose(offsets, np.outer([4, 2, 1], sides), atol=1e-3)

@@ -18,7 +18,7 @@ from tomosr.pipeline.sources import read_source
 from tomosr.recon.base import Reconstruction, build_reconstruction
 from tomosr.simulate.base import Phantom
 from tomosr.support.errors import check_whole
-from tomosr.training.info import DataInfo
+from tomosr.training.info import DataInfo, SampleSpec
 
 Sample = Mapping[str, np.ndarray]
 Batch = dict[str, torch.Tensor]
@@ -56,6 +56,7 @@ class BaseDataModule(LightningDataModule):
     """
 
     info: DataInfo
+    sample_spec = SampleSpec()
     planned_steps: float | None = None
 
     def __init__(
@@ -100,6 +101,10 @@ class BaseDataModule(LightningDataModule):
     def pictures(self) -> dict[str, Any]:
         """Matplotlib figures of the prepared data, by file name, for the run's folder."""
         return {}
+
+    def set_sample_spec(self, spec: Any) -> None:
+        """Draw the samples that a model asks for from now on."""
+        self.sample_spec = spec
 
     def plan(self, steps: float | None, seconds: float | None) -> None:
         """Learn how long training may be, as some data is prepared only as far as it is used."""

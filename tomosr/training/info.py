@@ -1,4 +1,4 @@
-"""What a model knows of its training data."""
+"""What a DataModule tells a model about its data, and which samples the model asks it for."""
 
 from dataclasses import dataclass, field, is_dataclass, replace
 from typing import Any, ClassVar, Self, get_type_hints
@@ -60,3 +60,14 @@ class DataInfo:
     def fine_tuned_on(self, other: Self) -> Self:
         """The info of a model that goes on to learn from other data."""
         return replace(other, **{key: getattr(self, key) for key in self.kept})
+
+
+@dataclass(frozen=True, kw_only=True)
+class SampleSpec:
+    """Which samples a model needs, with every `auto` resolved. A method may add fields.
+
+    `trained` is the `info` of a model that has weights already: samples must be scaled and
+    shaped as those were that it learned from.
+    """
+
+    trained: DataInfo | None = None

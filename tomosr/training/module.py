@@ -21,7 +21,7 @@ from tomosr.support.memory import require
 from tomosr.support.names import check_keys
 from tomosr.training.checkpoint import read_checkpoint, restore
 from tomosr.training.datamodule import BaseDataModule, Batch
-from tomosr.training.info import DataInfo
+from tomosr.training.info import DataInfo, SampleSpec
 from tomosr.training.schedule import Schedule, training_progress, warm_cosine
 from tomosr.training.validation import Scores, picture
 
@@ -61,6 +61,8 @@ class BaseModule(LightningModule):
     takes_volumes: ClassVar[bool] = False
     info: DataInfo
     comparison: Comparison
+    sample_spec: SampleSpec | None = None  # set by `attach`
+    skip_air = False  # `predict skip=air`, for a model whose `prediction_keys` include it
 
     def __init__(
         self,
@@ -109,6 +111,18 @@ class BaseModule(LightningModule):
         volume = self.predict_volume(scan, grid or self.default_grid(scan), self.reconstruction())
         return torch.from_numpy(volume.load())
 
+    def prediction_keys(self) -> set[str]:
+        """Return the optional keys of `tomosr predict` that this model supports.
+
+        `skip` sets `skip_air`, `uncertainty` calls `uncertainty_volume`, and `output_scan` needs
+        a `ViewModule`.
+        """
+        return set()
+
+    def uncertainty_volume(self, source: Any, grid: Grid, recon: Reconstruction) -> Volume:
+        """Return the expected absolute error of `predict_volume`'s result."""
+        raise NotImplementedError
+
     # Building
 
     @classmethod
@@ -123,21 +137,41 @@ class BaseModule(LightningModule):
         """What `network="auto"` stands for: a `network`, and defaults for `lr` and its keys."""
         return {"network": self.networks[0]}
 
+    def make_sample_spec(self, data: Any) -> SampleSpec:
+        """Return which samples the chosen network needs from `data`. This changes neither."""
+        return SampleSpec(trained=self.trained_info)
+
+    @property
+    def trained_info(self) -> Any:
+        """The model's `info`, or None before its network is built."""
+        return self.info if self.is_built else None
+
     def attach(self, data: Any) -> None:
-        """Choose the network, and tell `data` which samples it needs. Nothing is read yet."""
+        """Resolve the `auto` settings, and give `data` the resulting `SampleSpec`.
+
+        No scan is read. A new run does this once; fine-tuning and resuming repeat it, as they
+        replace the model's `info`.
+        """
         if not isinstance(data, self.datamodule_type):
             raise InputError(
                 f"experiment={self.name} needs data={self.name}: "
                 f"give {type(self).__name__} a {self.datamodule_type.__name__} as datamodule=."
             )
         if self.network_name == "auto":
-            chosen = self.auto_settings(data)
-            self.network_name, self.lr = chosen.pop("network"), self.lr or chosen.get("lr")
-            chosen.pop("lr", None)
-            self.network_options = chosen | self.network_options
-            self.hparams.update(self.network_options, network=self.network_name, lr=self.lr)
+            self._choose_network(**self.auto_settings(data))
         self.check_network(self.network_name)
         check_keys("model", self.network_options, find_network(self.network_name))
+        self.sample_spec = self.make_sample_spec(data)
+        data.set_sample_spec(self.sample_spec)
+
+    def _choose_network(self, network: str, lr: float | None = None, **options: Any) -> None:
+        """The user's own keys take precedence over these."""
+        self.network_name, self.lr = network, self.lr or lr
+        self.network_options = options | self.network_options
+        self.hparams.update(self.network_options, network=network, lr=self.lr)
+
+    def _is_attached_to(self, data: Any) -> bool:
+        return isinstance(data, BaseDataModule) and data.sample_spec is self.sample_spec
 
     def set_info(self, info: DataInfo) -> None:
         """Take on what is known of the training data, and build the network if there is none."""
@@ -168,7 +202,8 @@ class BaseModule(LightningModule):
         self.is_fine_tuning = self.is_built and stage == "fit" and not self.trainer.global_step
         if self.is_built and (data is None or stage == "predict"):
             return
-        self.attach(data)
+        if not self._is_attached_to(data):
+            self.attach(data)
         data.setup()
         if not self.is_built:
             self.set_info(data.info)
@@ -176,7 +211,7 @@ class BaseModule(LightningModule):
         if self.is_fine_tuning:
             self.set_info(self.info.fine_tuned_on(data.info))
             self.on_fine_tune_start()
-        self.attach(data)  # its samples may depend on `info`
+            self.attach(data)
 
     def on_fine_tune_start(self) -> None:
         """Forget what belonged to the earlier training, other than the weights."""

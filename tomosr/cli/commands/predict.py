@@ -23,15 +23,20 @@ from tomosr.training.checkpoint import load
 from tomosr.training.module import BaseModule
 from tomosr.training.views.module import ViewModule
 
+MODEL_NEEDED = {
+    "output_scan": "a udnn or trajectory model",
+    "skip": "a roi model with the subpixel network",
+    "uncertainty": "a roi model",
+}
+
 
 def predict(config: Config) -> None:
     check_choice("device", config["device"], ("auto", "cpu", "cuda"))
     check_choice("suffix", config["suffix"], (".h5", ".tif", ".zarr"))
     encoding = encoding_of(config)
-    model: Any = load(config["checkpoint"])
-    _check_abilities(model, config)
-    if config.get("skip"):
-        model.skip_air = True
+    model: BaseModule = load(config["checkpoint"])
+    _check_optional_keys(model, config)
+    model.skip_air = config.get("skip") == "air"
     sources = _read_input(model, config)
     jobs = [
         (source, targets)
@@ -48,7 +53,8 @@ def predict(config: Config) -> None:
         recon = build_reconstruction(settings, config["backend"], memory)
         weights = [each.cpu().numpy() for each in model.state_dict().values()]
         common = digest(content_keys(config), weights)  # once, however long the series
-        quicker = ["skip=air"] if _can_skip_air(model) and not config.get("skip") else []
+        could_skip_air = "skip" in model.prediction_keys() and not model.skip_air
+        quicker = ["skip=air"] if could_skip_air else []
 
         def write(path: Path, volume: Volume, job: Any, **options: Any) -> None:
             resume = config["resume"]
@@ -72,24 +78,15 @@ def predict(config: Config) -> None:
                 write(targets.uncertainty, errors, (common, source, "uncertainty"))
 
 
-def _check_abilities(model: BaseModule, config: Config) -> None:
+def _check_optional_keys(model: BaseModule, config: Config) -> None:
     if config.get("skip") not in (None, "air"):
         raise InputError(f"skip={config['skip']} must be air, or null.")
-    needs = {
-        "output_scan": ("a udnn or trajectory model", isinstance(model, ViewModule)),
-        "skip": ("a roi model with the subpixel network", _can_skip_air(model)),
-        "uncertainty": ("a roi model", hasattr(model, "uncertainty_volume")),
-    }
-    for key, (needed, is_met) in needs.items():
-        if config.get(key) and not is_met:
+    for key, needed in MODEL_NEEDED.items():
+        if config.get(key) and key not in model.prediction_keys():
             raise InputError(
                 f"{key}= needs {needed}, but {config['checkpoint']} holds a {model.name} model "
                 f"with the {model.network_name} network. Leave the key out."
             )
-
-
-def _can_skip_air(model: BaseModule) -> bool:
-    return getattr(model, "can_skip_air", False)
 
 
 def _improve(

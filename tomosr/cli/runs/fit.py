@@ -53,7 +53,7 @@ def assemble(config: Config) -> tuple[BaseModule, BaseDataModule]:
     config["model"] |= {"name": chosen.pop("network", network)} | chosen
     if init := config.get("init"):
         model = restore(read_checkpoint(init), init, **model.hparams)
-        model.attach(data)
+        model.attach(data)  # the trained model, in place of the new one
     model.config = config
     return model, data
 

@@ -20,7 +20,7 @@ from tomosr.support.cache import cached
 from tomosr.support.errors import InputError, check_whole
 from tomosr.support.progress import progress
 from tomosr.training.datamodule import Sample
-from tomosr.training.info import DataInfo
+from tomosr.training.info import DataInfo, SampleSpec
 from tomosr.training.pairs.datamodule import Example, PairDataModule
 from tomosr.training.scan_profile import ScanProfile
 
@@ -37,6 +37,12 @@ class NNFDKInfo(DataInfo):
         """The filters keep their length, and the weights their scaling."""
         scans = replace(other.scans, n_columns=self.scans.n_columns)
         return replace(other, scans=scans, scaling=self.scaling)
+
+
+@dataclass(frozen=True, kw_only=True)
+class NNFDKSpec(SampleSpec):
+    trained: NNFDKInfo | None = None
+    slabs: bool = False  # Adam trains on slabs, and Levenberg-Marquardt on single voxels
 
 
 class VoxelDataModule(PairDataModule):
@@ -64,6 +70,8 @@ class VoxelDataModule(PairDataModule):
         torch.Size([7, 100])
     """
 
+    sample_spec: NNFDKSpec = NNFDKSpec()
+
     def __init__(
         self,
         scans: Any = None,
@@ -79,12 +87,13 @@ class VoxelDataModule(PairDataModule):
         check_whole("data.voxels", voxels, 100)
         if not isinstance(jitter, int | float) or not 0 <= jitter <= 0.3:
             raise InputError(f"data.jitter={jitter} must be a number from 0 to 0.3.")
-        self.voxels, self.jitter, self.draws_slabs, self.reach = voxels, jitter, False, 0
+        self.voxels, self.jitter, self.reach = voxels, jitter, 0
 
-    def set_reach(self, reach: int) -> None:
-        """Give the features of filters this long, as a trained model has them."""
-        if reach != self.reach:
-            self.reach = reach
+    def set_sample_spec(self, spec: NNFDKSpec) -> None:
+        """A trained model fixes the filters' length, so other features must be computed again."""
+        super().set_sample_spec(spec)
+        if spec.trained and spec.trained.scans.n_columns != self.reach:
+            self.reach = spec.trained.scans.n_columns
             vars(self).pop("info", None)
 
     def prepare(self) -> NNFDKInfo:
@@ -108,7 +117,7 @@ class VoxelDataModule(PairDataModule):
         return NNFDKInfo(scans=profile, scaling=scaling, data_range=limits[1] - limits[0])
 
     def train_batch(self, rng: np.random.Generator, rank: int = 0, world_size: int = 1) -> Any:
-        if self.draws_slabs:
+        if self.sample_spec.slabs:
             return self._slab(rng)
         return {
             key: torch.from_numpy(self.training[key]).tensor_split(world_size, -1)[rank]

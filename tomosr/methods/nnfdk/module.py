@@ -11,7 +11,7 @@ from pytorch_lightning.loggers import TensorBoardLogger
 from torch import Tensor
 
 from tomosr.geometry import Grid, Scan, Volume
-from tomosr.methods.nnfdk.datamodule import NNFDKInfo, VoxelDataModule
+from tomosr.methods.nnfdk.datamodule import NNFDKInfo, NNFDKSpec, VoxelDataModule
 from tomosr.methods.nnfdk.levenberg import LevenbergMarquardt
 from tomosr.methods.nnfdk.voxel_fit import VoxelFit, start_from_best
 from tomosr.networks.binning import for_other_pixels
@@ -66,15 +66,12 @@ class NNFDKModule(PairModule):
         check_whole("model.starts", starts)
         self.automatic_optimization, self.starts = optimizer == "adam", starts
 
-    def attach(self, data: Any) -> None:
-        super().attach(data)
+    def make_sample_spec(self, data: Any) -> NNFDKSpec:
         if self.network_name != "nnfdk":
             raise InputError(
                 "experiment=nnfdk needs model=nnfdk. For others, use experiment=postprocess."
             )
-        data.draws_slabs = self.automatic_optimization
-        if self.is_built:
-            data.set_reach(self.info.scans.n_columns)
+        return NNFDKSpec(slabs=self.automatic_optimization, trained=self.trained_info)
 
     def build_network(self) -> None:
         network = self.make_network(n_columns=self.info.scans.n_columns)

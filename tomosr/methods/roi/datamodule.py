@@ -10,7 +10,7 @@ import numpy as np
 
 from tomosr.methods.roi import sharpen
 from tomosr.methods.roi.block_samples import ZoomBlocks
-from tomosr.methods.roi.info import ROIInfo
+from tomosr.methods.roi.info import ROIInfo, ROISpec
 from tomosr.methods.roi.overview import Overview, Source
 from tomosr.methods.roi.slab_samples import ZoomSlabs, at_cell_centers
 from tomosr.methods.roi.sources import Sources
@@ -66,6 +66,7 @@ class SlabDataModule(BaseDataModule):
     """
 
     info: ROIInfo
+    sample_spec: ROISpec
 
     def __init__(
         self,
@@ -86,7 +87,7 @@ class SlabDataModule(BaseDataModule):
         self.method, self.slab = str(method).lower(), slab
         self.factor, self.register, self.voxels = factor, register, voxels
         self._check_keys()
-        self.set_sampling(self.implied_method or "subpixel")
+        self.sample_spec = ROISpec(method=self.implied_method or "subpixel")
 
     @property
     def implied_method(self) -> str | None:
@@ -95,9 +96,8 @@ class SlabDataModule(BaseDataModule):
             return self.method
         return None if self.slab is None else "a"
 
-    def set_sampling(self, method: str, reach: int = 4, model: ROIInfo | None = None) -> None:
-        """Draw samples for this method, sub-pixel `reach` and, if it is trained, `model`."""
-        self._method, self._reach, self._model = method, reach, model
+    def set_sample_spec(self, spec: ROISpec) -> None:
+        super().set_sample_spec(spec)
         vars(self).pop("_samples", None)
         if hasattr(self, "info"):
             self.info = replace(self.info, **self._method_fields())
@@ -154,7 +154,8 @@ class SlabDataModule(BaseDataModule):
 
     def val_samples(self) -> list[Sample]:
         """Each with the `cluster` of its coarse voxels, to calibrate the expected error."""
-        fields: Any = (self._model and self._model.codebook) or self.info.codebook
+        trained = self.sample_spec.trained
+        fields: Any = (trained and trained.codebook) or self.info.codebook
         codebook, samples = Codebook(**fields), []
         for which, box in self.validation:
             pair = self.pairs[which]
@@ -262,15 +263,16 @@ class SlabDataModule(BaseDataModule):
         return scaling | {"sharpening": taps, "codebook": asdict(codebook)}
 
     def _method_fields(self) -> dict[str, Any]:
-        usual = 9 if self._method == "a" and self.pairs[0].context[0] > 0 else 1
-        slab = self.slab or (self._model.slab if self._model else usual)
-        return {"method": self._method, "slab": slab}
+        method, trained = self.sample_spec.method, self.sample_spec.trained
+        usual = 9 if method == "a" and self.pairs[0].context[0] > 0 else 1
+        return {"method": method, "slab": self.slab or (trained.slab if trained else usual)}
 
     @cached_property
     def _samples(self) -> ZoomBlocks | ZoomSlabs:
-        if self._method == "subpixel":
-            return ZoomBlocks(*self._training_part(), self._model or self.info, self._reach)
-        return ZoomSlabs(*self._training_part(), self._method, self.info.slab)
+        spec = self.sample_spec
+        if spec.method == "subpixel":
+            return ZoomBlocks(*self._training_part(), spec.trained or self.info, spec.reach)
+        return ZoomSlabs(*self._training_part(), spec.method, self.info.slab)
 
 
 def _limited(box: Box, most: tuple[int, int, int]) -> Box:

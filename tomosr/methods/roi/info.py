@@ -1,8 +1,9 @@
-"""What an ROI model knows of the pair that it learned from."""
+"""What an ROI model knows of the pair that it learned from, and which samples it asks for."""
 
 from dataclasses import dataclass
 from typing import Any
 
+from tomosr.training.info import SampleSpec
 from tomosr.training.slices.slab_pairs import SlabInfo
 
 
@@ -19,3 +20,10 @@ class ROIInfo(SlabInfo):
     sharpening: list[Any]  # the taps (z, y, x) of the least-squares filter
     registration: list[dict[str, Any]]  # what was found for each zoom
     codebook: dict[str, Any] | None = None  # the fields of a `Codebook`; the first release had none
+
+
+@dataclass(frozen=True, kw_only=True)
+class ROISpec(SampleSpec):
+    trained: ROIInfo | None = None
+    method: str  # subpixel, a or b
+    reach: int = 4  # coarse voxels that the sub-pixel network sees to each side

@@ -14,7 +14,7 @@ from tomosr.evaluation.comparison import Comparison
 from tomosr.geometry import Grid, Scan, Volume
 from tomosr.methods.roi.air import Air, find_air
 from tomosr.methods.roi.datamodule import SlabDataModule
-from tomosr.methods.roi.info import ROIInfo
+from tomosr.methods.roi.info import ROIInfo, ROISpec
 from tomosr.methods.roi.overview import Overview, Source, native_grid
 from tomosr.methods.roi.soap import SOAP
 from tomosr.methods.roi.tiles import in_tiles, margin_for
@@ -63,15 +63,13 @@ class ROIModule(SlabModule):
     datamodule_type, info_type = SlabDataModule, ROIInfo
     takes_volumes = True
     residual = True
-    skip_air = False  # set by `predict skip=air`
     info: ROIInfo
 
     def auto_settings(self, data: Any) -> dict[str, Any]:
         return {"network": "msd" if data.implied_method in ("a", "b") else "subpixel"}
 
-    def attach(self, data: Any) -> None:
-        super().attach(data)
-        own = self.info if self.is_built else None
+    def make_sample_spec(self, data: Any) -> ROISpec:
+        own = self.trained_info
         in_3d = self.network_name == "subpixel"
         method = data.implied_method or ("subpixel" if in_3d else "a")
         if own and data.method == "auto":
@@ -83,7 +81,7 @@ class ROIModule(SlabModule):
                 f"{key} needs {needed}, not model={self.network_name}. Leave out one of the two."
             )
         if not in_3d:
-            return data.set_sampling(method, model=own)
+            return ROISpec(method=method, trained=own)
         with torch.device("meta"):
             reach = SubPixel(**self.network_options).reach
         if reach > MAX_REACH:
@@ -91,15 +89,14 @@ class ROIModule(SlabModule):
                 f"model.depth={reach - 1} is more than the sub-pixel network's {MAX_REACH - 1}. "
                 "Raise model.width instead, or choose model=msd."
             )
-        data.set_sampling(method, reach, own)
+        return ROISpec(method=method, reach=reach, trained=own)
 
     @property
     def is_subpixel(self) -> bool:
         return self.info.method == "subpixel"
 
-    @property
-    def can_skip_air(self) -> bool:
-        return self.is_subpixel
+    def prediction_keys(self) -> set[str]:
+        return {"uncertainty", "skip"} if self.is_subpixel else {"uncertainty"}
 
     def build_network(self) -> None:
         if not self.is_subpixel:

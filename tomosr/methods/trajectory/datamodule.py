@@ -13,6 +13,7 @@ from tomosr.recon.views.sweep import Sweep
 from tomosr.simulate.phantoms.head import Head
 from tomosr.support.errors import InputError, check_whole
 from tomosr.training.datamodule import Sample, ScanSource
+from tomosr.training.info import SampleSpec
 from tomosr.training.slices.slab_pairs import random_start
 from tomosr.training.views.datamodule import ViewDataModule, ViewInfo, spread, typical_error
 
@@ -28,6 +29,11 @@ class TrajectoryInfo(ViewInfo):
     level: float  # a high line integral
     analytic_errors: list[float]  # of each stage
     one_row: bool
+
+
+@dataclass(frozen=True, kw_only=True)
+class TrajectorySpec(SampleSpec):
+    inputs: str = "aligned"  # which neighbouring views the network sees; see `model.inputs`
 
 
 class TrajectoryDataModule(ViewDataModule):
@@ -57,6 +63,7 @@ class TrajectoryDataModule(ViewDataModule):
     factors = (2, 4, 8)
     default_phantom = Head
     training_objects = 6
+    sample_spec: TrajectorySpec = TrajectorySpec()
 
     def __init__(
         self,
@@ -75,7 +82,7 @@ class TrajectoryDataModule(ViewDataModule):
         for key, size in (("data.rows", rows), ("data.columns", columns)):
             if size is not None:
                 check_whole(key, size)
-        self.patch, self.inputs = (rows, columns), "aligned"
+        self.patch = rows, columns
         self.half_gaps = [every >> stage for stage in range(1, factor.bit_length())]  # in views
         self._neighbours: dict[tuple[str, Scan, int], Neighbours] = {}
 
@@ -117,7 +124,7 @@ class TrajectoryDataModule(ViewDataModule):
         sizes = zip(scan.geometry.shape[1:], shape, strict=True)
         window = tuple(slice(at := random_start(rng, size, n), at + n) for size, n in sizes)
         view = int(rng.choice(self._targets(scan, half_gap)))
-        inputs = self._stack(self.inputs, scan, view, half_gap, window)
+        inputs = self._stack(self.sample_spec.inputs, scan, view, half_gap, window)
         # Mirrored or reversed in time, the views still fit; so either way of turning suits.
         flips = rng.integers(2, size=3)
         target = np.flip(scan.projections[view][window], tuple(np.flatnonzero(flips[1:])))
@@ -133,7 +140,7 @@ class TrajectoryDataModule(ViewDataModule):
             for view in targets[spread(len(targets), max(1, VALIDATION_VIEWS // len(scans)))]:
                 inputs, analytic = (
                     np.stack([self._stack(kind, scan, view, d, window) for d in self.half_gaps])
-                    for kind in (self.inputs, "nn2+ana")
+                    for kind in (self.sample_spec.inputs, "nn2+ana")
                 )
                 target = np.stack([scan.projections[view][window]] * len(inputs))
                 samples.append({"input": inputs, "target": target, "baseline": analytic[:, 1]})

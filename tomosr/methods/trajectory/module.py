@@ -10,7 +10,11 @@ import torch
 from torch import Tensor, nn
 
 from tomosr.geometry import Scan
-from tomosr.methods.trajectory.datamodule import TrajectoryDataModule, TrajectoryInfo
+from tomosr.methods.trajectory.datamodule import (
+    TrajectoryDataModule,
+    TrajectoryInfo,
+    TrajectorySpec,
+)
 from tomosr.methods.trajectory.ms_ssim import ms_ssim
 from tomosr.methods.trajectory.neighbours import INPUTS, Neighbours, count_channels
 from tomosr.networks.base import trait
@@ -82,9 +86,8 @@ class TrajectoryModule(ViewModule):
         self.best_weights: dict[str, Tensor] = {}
         self.set_residual(inputs == "aligned")
 
-    def attach(self, data: Any) -> None:
-        super().attach(data)
-        data.inputs = self.inputs
+    def make_sample_spec(self, data: Any) -> TrajectorySpec:
+        return TrajectorySpec(inputs=self.inputs, trained=self.trained_info)
 
     def stages(self) -> list[int]:
         return [2] * len(self.info.analytic_errors)

@@ -52,6 +52,9 @@ class ViewModule(BaseModule):
         if self.plateau:
             self.plateau.restart()
 
+    def prediction_keys(self) -> set[str]:
+        return {"output_scan"}
+
     def stages(self) -> list[int]:
         """The factors that are applied in turn."""
         return [self.info.factor]
