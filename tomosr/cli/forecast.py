@@ -42,9 +42,11 @@ class Forecast:
         if not self.speaks or self.has_told_size or (self.size < LARGE_BYTES and not always):
             return
         self.has_told_size = True
-        what = f"{self.path}" + (f" and {self.count - 1} more" if self.count > 1 else "")
-        shape = " x ".join(map(str, self.grid.shape)) + " voxels" + " each" * (self.count > 1)
-        packed = " before compression" * format_of(self.path).is_compressed(self.encoding)
+        what, shape = str(self.path), " x ".join(map(str, self.grid.shape)) + " voxels"
+        if self.count > 1:
+            what += f" and {self.count - 1} more"
+            shape += " each"
+        packed = " before compression" if format_of(self.path).is_compressed(self.encoding) else ""
         whole = self.size / self.encoding.dtype.itemsize
         keys = [
             f"dtype={name} ({size_text(whole * itemsize)})"

@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from tomosr.cli.hydra.config import Config, result_affecting_keys
+from tomosr.cli.hydra.path_keys import SOURCE_KEYS
 from tomosr.geometry import Grid
 from tomosr.io.volumes.encoding import Encoding
 from tomosr.io.volumes.replaceable import contents
@@ -21,7 +22,7 @@ METRICS_FORMAT = {"format": "tomosr-metrics", "format_version": 1}
 
 def claim(path: Path, config: Config, key: str = "output") -> bool:
     """Whether `path` is still to be written. Refuses to overwrite unless told to."""
-    for other in ("input", "reference", "checkpoint"):
+    for other in SOURCE_KEYS:
         if isinstance(config.get(other), str) and Path(config[other]).resolve() == path.resolve():
             raise InputError(f"{path} is also {other}=. Choose another {key}=.")
     if not path.exists() or (path.is_dir() and not contents(path)):
@@ -42,7 +43,7 @@ def encoding_of(config: Config) -> Encoding:
 def content_keys(config: Config) -> Config:
     """The keys that decide a volume's values, by which `resume` knows a job again."""
     keys = result_affecting_keys(config)
-    for key in ("dtype", "range", "uncertainty"):  # the writer itself compares the first two
+    for key in ("dtype", "range"):  # the writer itself compares these
         keys.pop(key, None)
     if keys.get("skip") is None:  # as in a job begun before there was such a key
         keys.pop("skip", None)

@@ -7,6 +7,7 @@ from itertools import permutations
 from pathlib import Path
 
 from tomosr.cli.hydra.config import Config
+from tomosr.cli.hydra.path_keys import PATH_KEYS, RESULT_KEYS
 from tomosr.cli.outputs import claim
 from tomosr.geometry import Scan, Volume
 from tomosr.io.volumes.formats import FORMATS
@@ -45,10 +46,8 @@ def claim_targets(sources: Sequence[Scan | Volume], config: Config) -> list[Targ
 
 def _paths(sources: Sequence[Scan | Volume], config: Config) -> list[dict[str, Path]]:
     """For each source, the path for each of the keys that were given."""
-    suffix = config["suffix"]
-    endings = {"output": suffix, "output_scan": "_scan.h5", "uncertainty": f"_uncertainty{suffix}"}
     named = {}
-    for key in endings:
+    for key in RESULT_KEYS:
         if key == "output" or config.get(key):
             if not isinstance(config[key], str):
                 raise InputError(f"{key}= must be one path, such as {key}={key}.h5.")
@@ -67,6 +66,7 @@ def _paths(sources: Sequence[Scan | Volume], config: Config) -> list[dict[str, P
             raise InputError(
                 f"input= names {len(sources)} scans, so {key}={folder} must be a folder."
             )
+    endings = {key: PATH_KEYS[key].series_ending.format(suffix=config["suffix"]) for key in named}
     return [
         {key: folder / f"{name}{endings[key]}" for key, folder in named.items()}
         for name in _short_names([source.name for source in sources])

@@ -9,6 +9,7 @@ from hydra.core.hydra_config import HydraConfig
 from omegaconf import DictConfig, OmegaConf
 
 from tomosr.cli.hydra.overrides import escaped, key_of
+from tomosr.cli.hydra.path_keys import PATH_KEYS, RESULT_KEYS
 from tomosr.support.errors import InputError
 from tomosr.support.names import check_keys
 
@@ -19,7 +20,6 @@ _PACKAGE = Path(__file__).resolve().parents[2]
 CONFIG_FOLDER = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent / "conf"
 
 _SWITCHES = ("overwrite", "resume", "json", "segmentation")
-_ONE_PATH = ("input", "output", "checkpoint", "reference")
 
 
 def resolved(composed: DictConfig) -> Config:
@@ -30,11 +30,9 @@ def resolved(composed: DictConfig) -> Config:
     for key in _SWITCHES:
         if not isinstance(config.get(key, False), bool):
             raise InputError(f"{key}={config[key]} must be true or false.")
-    for key in _ONE_PATH:
-        if key in config and not (isinstance(config[key], str) or (key == "input" and config[key])):
+    for key, rule in PATH_KEYS.items():
+        if key in config and not rule.accepts(config[key]):
             raise InputError(f"{key}= must be one path.")
-    if not isinstance(config.get("init") or "", str):
-        raise InputError("init= must be one path.")
     return config
 
 
@@ -97,9 +95,9 @@ def flatten(config: Mapping[Any, Any], prefix: str = "") -> Config:
 
 def result_affecting_keys(config: Config) -> Config:
     """The flat config without the keys that say only where or how a job runs."""
-    incidental = {"output", "output_scan", "uncertainty", "overwrite", "resume", "memory", "device"}
+    incidental = {*RESULT_KEYS, "overwrite", "resume", "memory", "device", "data.num_workers"}
     return {
         key: value.rpartition(".")[2] if key.endswith("_target_") else value  # classes may move
         for key, value in flatten(config).items()
-        if key not in incidental | {"data.num_workers"}
+        if key not in incidental
     }

@@ -21,9 +21,11 @@ from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
+from tomosr.cli.commands import COMMANDS
+from tomosr.cli.console import log_to_stderr
 from tomosr.cli.hydra.config import CONFIG_FOLDER, Config, flatten, resolved
 from tomosr.cli.hydra.overrides import escaped, is_sweep, key_of, quoted, separate, to_override
-from tomosr.cli.main import COMMANDS, log_to_stderr
+from tomosr.cli.hydra.path_keys import RESULT_KEYS
 from tomosr.support.errors import Diverged, InputError, suggestion
 
 log = logging.getLogger(__name__)
@@ -48,8 +50,9 @@ def launch(command: str, arguments: Sequence[str]) -> None:
     keys = {key_of(each) for each in typed}
     sweeping = bool({"-m", "--multirun"} & set(flags) or {"launcher", "search"} & keys)
     overrides = [to_override(argument, sweeping) for argument in typed]
-    if "trainer.max_steps" in keys and "trainer.max_time" not in keys:
-        overrides += ["trainer.max_time=null"] * ("++trainer.max_steps=null" not in overrides)
+    limits_steps = "trainer.max_steps" in keys and "++trainer.max_steps=null" not in overrides
+    if limits_steps and "trainer.max_time" not in keys:
+        overrides.append("trainer.max_time=null")
     if "init" in keys and "experiment" not in keys and not _names_a_config(flags):
         overrides = _experiment_of(typed) + overrides
     if _names_a_config(flags):  # such as a run's config.yaml, which says nothing to Hydra
@@ -85,7 +88,7 @@ class Job:
         swept = [*self.swept, *map(key_of, settings.sweeper.get("params") or {})]
         if "output" in config:
             name = _run_name(settings.job.num, settings.overrides.task, swept)
-            for key in ("output", "output_scan", "uncertainty"):
+            for key in RESULT_KEYS:
                 _move_output(config, key, Path(settings.sweep.dir) / name)
             composed.output = escaped(config["output"])  # for the keys that refer to it
             config |= {k: v for k, v in resolved(composed).items() if k in ("callbacks", "logger")}
@@ -176,10 +179,10 @@ def _run_hydra(command: str, arguments: Sequence[str], job: Job) -> None:
 def _explain(command: str, error: Exception) -> str:
     if isinstance(error, MissingConfigException) and error.options and error.missing_cfg_file:
         group, _, name = error.missing_cfg_file.rpartition("/")
-        extra = " Launchers and sweepers are extras: joblib, slurm, optuna." * group.startswith(
-            "hydra"
-        )
-        return f"{group}={name} is unknown. {suggestion(name, error.options)}{extra}"
+        message = f"{group}={name} is unknown. {suggestion(name, error.options)}"
+        if group.startswith("hydra"):
+            message += " Launchers and sweepers are extras: joblib, slurm, optuna."
+        return message
     if match := re.match(r"Could not override '(.+?)'", str(error)):
         own = OmegaConf.to_container(OmegaConf.load(CONFIG_FOLDER / f"{command}.yaml"))
         assert isinstance(own, dict)
@@ -201,7 +204,8 @@ def _help(command: str) -> str:
     lines = [f"tomosr {command}: {COMMANDS[command]}", ""]
     for group in _groups(command):
         choices = sorted(path.stem for path in (CONFIG_FOLDER / group).glob("*.yaml"))
-        lines += [f"{group}={' | '.join(choices)}"] * bool(choices)
+        if choices:
+            lines.append(f"{group}={' | '.join(choices)}")
     lines += ["", re.sub(r"defaults:\n(  .*\n)+", "", text).strip(), ""]
     lines += ["??? must be given. `--cfg job` shows every key of a choice; `--multirun` sweeps."]
     return re.sub(r"\n{3,}", "\n\n", "\n".join(lines))

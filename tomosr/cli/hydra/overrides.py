@@ -12,12 +12,9 @@ from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.core.override_parser.types import Quote, QuotedString
 from hydra.errors import HydraException
 
+from tomosr.cli.hydra.path_keys import PATH_KEYS, RESULT_KEYS
 from tomosr.support.errors import InputError
 
-PATH_KEYS = re.compile(
-    r"input|output|output_scan|checkpoint|init|reference|picture|uncertainty"
-    r"|data\.(overview|zooms|scans|targets)|scan\.(projections|flats|darks|vectors)"
-)
 # What these groups configure checks their keys itself, so none of them needs Hydra's `+`.
 OPEN_GROUPS = (
     "data.",
@@ -41,9 +38,10 @@ def separate(arguments: Sequence[str]) -> tuple[list[str], list[str]]:
     for before, argument in zip(["", *arguments], arguments, strict=False):
         if before in ("--config-path", "-cp") and os.path.isdir(argument):  # noqa: PTH112
             argument = os.path.realpath(argument)  # Hydra would look beside tomosr's own code
-        (flags if argument.startswith("-") or before in _FLAGS_WITH_VALUE else rest).append(
-            argument
-        )
+        if argument.startswith("-") or before in _FLAGS_WITH_VALUE:
+            flags.append(argument)
+        else:
+            rest.append(argument)
     return flags, rest
 
 
@@ -58,8 +56,8 @@ def to_override(argument: str, sweeping: bool = False) -> str:
     prefix, key, value = match.groups()
     if key.startswith(OPEN_GROUPS):
         prefix = "++"
-    if PATH_KEYS.fullmatch(key):
-        several = sweeping and not key.startswith(("output", "uncertainty"))
+    if key in PATH_KEYS:
+        several = sweeping and key not in RESULT_KEYS
         value = ",".join(map(_path_value, _items(value) if several else [value]))
     else:
         value = _plain_value(value)
