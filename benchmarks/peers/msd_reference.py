@@ -4,7 +4,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from tomosr.networks.msd.layout import dilation, mirrored
+from tomosr.networks.msd.layout import dilation, symmetric_indices
 from tomosr.networks.msd.network import MSD
 
 
@@ -19,5 +19,5 @@ def plain_msd(network: MSD, images: Tensor) -> Tensor:
 
 
 def _mirror(planes: Tensor, margin: int) -> Tensor:
-    rows, columns = (torch.from_numpy(mirrored(size, margin)) for size in planes.shape[2:])
+    rows, columns = (torch.from_numpy(symmetric_indices(size, margin)) for size in planes.shape[2:])
     return planes.index_select(2, rows.to(planes.device)).index_select(3, columns.to(planes.device))

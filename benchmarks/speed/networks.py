@@ -22,6 +22,7 @@ from tomosr.networks.precision import has_bfloat16, run_network
 from tomosr.networks.subpixel import SubPixel, trimmed
 from tomosr.networks.udnn import UDNN
 from tomosr.networks.unet import UNet
+from tomosr.operators.cpu.aligned import aligned_empty
 
 TRAINING_STEPS = 80
 
@@ -64,7 +65,7 @@ def concatenating(network, planes):
 
 def peak_flops(clock):
     """One core's rate on a matrix product that stays in the cache."""
-    out, right = matmul.aligned_empty(90, 256), matmul.aligned_empty(90, 256)
+    out, right = aligned_empty(90, 256), aligned_empty(90, 256)
     right.fill(1)
     left = right[:, :90].copy()
     seconds, _ = timed(

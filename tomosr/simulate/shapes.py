@@ -10,6 +10,7 @@ from numba import njit
 from tomosr.geometry import Geometry, Grid
 from tomosr.operators.backend import batches
 from tomosr.operators.threads import thread_map
+from tomosr.support.kernel_cache import cached_njit
 
 _CUBE = np.array(list(itertools.product((-1, 1), repeat=3)))
 
@@ -104,7 +105,7 @@ def _windows(geometry: Geometry, boxes: np.ndarray) -> np.ndarray:
     return np.stack(ends, 2).astype(np.int64)
 
 
-@njit(nogil=True, cache=True, fastmath=True, error_model="numpy")
+@cached_njit(nogil=True, fastmath=True, error_model="numpy")
 def _add_chords(
     images: np.ndarray,
     frames: np.ndarray,  # (view, 6, xyz): a ray's point, then its direction, as (first, u, v)
@@ -162,7 +163,7 @@ def _at(line: tuple[float, ...], column: float) -> tuple[float, float, float]:
     return line[0] + column * line[3], line[1] + column * line[4], line[2] + column * line[5]
 
 
-@njit(nogil=True, cache=True, fastmath=True, error_model="numpy")
+@cached_njit(nogil=True, fastmath=True, error_model="numpy")
 def _add_coverage(
     volume: np.ndarray,
     start: int,

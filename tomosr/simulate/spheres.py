@@ -4,10 +4,10 @@ Spheres are rows of (x, y, z, radius, attenuation). Where they overlap, attenuat
 """
 
 import numpy as np
-from numba import njit
 
 from tomosr.geometry import Geometry, Grid
 from tomosr.operators.threads import thread_map
+from tomosr.support.kernel_cache import cached_njit
 
 TILE = 8  # rays a side that meet the same few spheres, and so fill vector registers
 POINTS = 4  # a side, in a voxel that a sphere's surface crosses
@@ -50,7 +50,7 @@ def voxelise_spheres(spheres: np.ndarray, grid: Grid) -> np.ndarray:
     return volume
 
 
-@njit(nogil=True, cache=True, fastmath=True, error_model="numpy")
+@cached_njit(nogil=True, fastmath=True, error_model="numpy")
 def _project(spheres: np.ndarray, frame: np.ndarray, extent: float, image: np.ndarray) -> None:
     """Down a quadtree of the detector, each square keeps its parent's spheres that it may meet."""
     depth = int(np.ceil(np.log2(max(image.shape) / TILE)))
@@ -79,7 +79,7 @@ def _project(spheres: np.ndarray, frame: np.ndarray, extent: float, image: np.nd
                 image[row + ray // TILE, column + ray % TILE] = sums[ray]
 
 
-@njit(nogil=True, cache=True, fastmath=True, error_model="numpy")
+@cached_njit(nogil=True, fastmath=True, error_model="numpy")
 def _line(frame: np.ndarray, row: float, column: float) -> tuple[float, ...]:
     """A ray as its unit direction d and its moment m; a point p lies |p x d - m| from it."""
     x = frame[0, 0] + row * frame[1, 0] + column * frame[2, 0]
@@ -93,7 +93,7 @@ def _line(frame: np.ndarray, row: float, column: float) -> tuple[float, ...]:
     return dx, dy, dz, y * dz - z * dy, z * dx - x * dz, x * dy - y * dx
 
 
-@njit(nogil=True, cache=True, fastmath=True, error_model="numpy")
+@cached_njit(nogil=True, fastmath=True, error_model="numpy")
 def _cull(
     spheres: np.ndarray,
     count: int,
@@ -122,7 +122,7 @@ def _cull(
     return found
 
 
-@njit(nogil=True, cache=True, fastmath=True, error_model="numpy")
+@cached_njit(nogil=True, fastmath=True, error_model="numpy")
 def _sum_chords(spheres: np.ndarray, count: int, lines: np.ndarray, sums: np.ndarray) -> None:
     dx, dy, dz, mx, my, mz = lines[0], lines[1], lines[2], lines[3], lines[4], lines[5]
     for ray in range(len(sums)):
@@ -138,7 +138,7 @@ def _sum_chords(spheres: np.ndarray, count: int, lines: np.ndarray, sums: np.nda
             sums[ray] += twice * np.sqrt(inside)
 
 
-@njit(nogil=True, cache=True, fastmath=True, error_model="numpy")
+@cached_njit(nogil=True, fastmath=True, error_model="numpy")
 def _voxelise(
     spheres: np.ndarray, boxes: np.ndarray, voxel: np.ndarray, z: int, image: np.ndarray
 ) -> None:

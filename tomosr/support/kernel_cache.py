@@ -1,10 +1,33 @@
-"""Somewhere for Numba to keep compiled kernels, even in a read-only installation."""
+"""Numba's cache of compiled kernels: where it is kept, and when a kernel in it is out of date."""
 
+import ast
 import atexit
 import os
 import shutil
+import sys
 import tempfile
+from collections.abc import Callable
+from functools import cache
 from pathlib import Path
+from typing import Any
+
+
+def cached_njit(**options: Any) -> Callable[[Callable[..., Any]], Any]:
+    """Numba's `njit(cache=True)`, but an edit to an imported file also recompiles the kernel.
+
+    Numba itself watches only the kernel's own file, although functions and constants from other
+    files are compiled into the kernel too.
+    """
+    import numba
+
+    def decorate(function: Callable[..., Any]) -> Any:
+        kernel: Any = numba.njit(cache=True, **options)(function)
+        if kernel is not function:  # NUMBA_DISABLE_JIT leaves the function as it is
+            index = kernel._cache._cache_file
+            index._source_stamp = index._source_stamp, _sources_digest(function.__module__)
+        return kernel
+
+    return decorate
 
 
 def ensure_kernel_cache() -> None:
@@ -28,3 +51,36 @@ def ensure_kernel_cache() -> None:
         atexit.register(shutil.rmtree, folder, ignore_errors=True)
         os.environ["NUMBA_CACHE_DIR"] = folder  # the processes that this one starts share it
         numba.core.config.reload_config()
+
+
+@cache
+def _sources_digest(module: str) -> str:
+    """A hash of `module` and of all that it imports from its own package, directly or not."""
+    import hashlib  # loads OpenSSL, which `import tomosr` is spared
+
+    package = module.partition(".")[0]
+    root = Path(sys.modules[package].__path__[0]).parent
+    sources: dict[str, bytes] = {}
+    waiting = [module]
+    while waiting:
+        name = waiting.pop()
+        if name not in sources and name.partition(".")[0] == package:
+            sources[name], imported = _source_and_imports(root.joinpath(*name.split(".")))
+            waiting += imported
+    return hashlib.sha256(b"".join(sources[name] for name in sorted(sources))).hexdigest()
+
+
+@cache
+def _source_and_imports(stem: Path) -> tuple[bytes, list[str]]:
+    """A module's text and the names that it imports at its top level; empty if it is no module."""
+    files = [file for file in (stem.with_suffix(".py"), stem / "__init__.py") if file.is_file()]
+    source = files[0].read_bytes() if files else b""
+    names = []
+    for statement in ast.parse(source).body:
+        if isinstance(statement, ast.Import):
+            names += [each.name for each in statement.names]
+        elif isinstance(statement, ast.ImportFrom) and statement.module:
+            # In `from a import b`, b may be a module too.
+            names.append(statement.module)
+            names += [f"{statement.module}.{each.name}" for each in statement.names]
+    return source, names

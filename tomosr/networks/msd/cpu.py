@@ -10,9 +10,10 @@ from torch import Tensor
 from torch.autograd.function import once_differentiable
 
 from tomosr.networks.msd.kernels import MARGIN, SLOTS, backward_steps, forward_steps
-from tomosr.networks.msd.layout import BLOCK, MAX_DILATION, TAPS, mirrored
+from tomosr.networks.msd.layout import BLOCK, MAX_DILATION, TAPS, symmetric_indices
 from tomosr.networks.msd.lockstep import in_lockstep
-from tomosr.networks.msd.matmul import LANES, aligned_empty
+from tomosr.networks.msd.matmul import LANES
+from tomosr.operators.cpu.aligned import aligned_empty
 from tomosr.operators.cpu.pencils import round_up
 from tomosr.operators.threads import thread_map
 
@@ -59,7 +60,10 @@ class _Layers:
             each.detach().contiguous().numpy() for each in (weight, bias, head)
         )
         self.depth, self.channels = len(bias), weight.shape[1]
-        self.mirrors = mirrored(self.height, MAX_DILATION), mirrored(self.width, MAX_DILATION)
+        self.mirrors = (
+            symmetric_indices(self.height, MAX_DILATION),
+            symmetric_indices(self.width, MAX_DILATION),
+        )
 
     def each_image(self, batch: int, work: Callable[[int, list[Span]], Any]) -> list[Any]:
         """`work(image, bands)`. Threads take whole images, then share the lines of the rest."""

@@ -2,7 +2,7 @@
 
 `planes` and `grad` are (channel, line, pixel), with zeros after the image's width. The work goes in
 steps, one a layer and one for the output. Within a step the lines are independent, so each worker
-takes a band. `lines` and `columns` are tables from `layout.mirrored`, for the largest dilation.
+takes a band. `lines` and `columns` are `layout.symmetric_indices` for the largest dilation.
 """
 
 import numpy as np

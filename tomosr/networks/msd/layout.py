@@ -16,7 +16,7 @@ def dilation(layer: int) -> int:
     return 1 + layer % MAX_DILATION
 
 
-def mirrored(size: int, margin: int) -> np.ndarray:
+def symmetric_indices(size: int, margin: int) -> np.ndarray:
     """The index that each of -margin ... size + margin - 1 reads. Index -1 reads index 0."""
     return np.pad(np.arange(size), margin, mode="symmetric")
 

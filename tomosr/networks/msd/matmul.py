@@ -3,9 +3,6 @@
 BLAS reaches half this speed on such thin matrices, and cannot be fused with the work around them.
 The vectors are LLVM's own, so any CPU runs this; only the sizes of the tiles depend on it.
 Arrays are (row, pixel) or (row, line, pixel); pixels are contiguous and a multiple of `LANES`.
-
-Numba's cache notices edits to a kernel's own file only: after changing this one,
-`layout.py` or `lanes.py`, delete the `__pycache__` beside it.
 """
 
 import platform
@@ -14,10 +11,11 @@ from typing import Any
 
 import numpy as np
 from llvmlite import ir
-from numba import njit, types
+from numba import types
 from numba.core import cgutils
 
 from tomosr.operators.cpu.lanes import FLOATS, LANES, call, intrinsic, splat
+from tomosr.support.kernel_cache import cached_njit
 
 _MANY_REGISTERS = LANES == 16 or platform.machine().lower() in ("aarch64", "arm64")  # 32, not 16
 _VECTORS = 2 if _MANY_REGISTERS else 1
@@ -27,15 +25,7 @@ _FAST = ("contract", "reassoc")
 # Without reference counting, slicing an array costs nothing; such kernels cannot allocate.
 # Unlike the projectors' kernels, these keep NaN, so that a diverged network shows.
 _OPTIONS: dict[str, Any] = {"fastmath": set(_FAST), "error_model": "numpy", "_nrt": False}
-kernel: Any = njit(nogil=True, cache=True, **_OPTIONS)
-
-
-def aligned_empty(*shape: int) -> np.ndarray:
-    """A float32 array that starts on a cache line. NumPy, unlike torch, asks for huge pages."""
-    size = int(np.prod(shape))
-    spare = np.empty(size + 16, np.float32)
-    skip = -spare.ctypes.data % 64 // 4
-    return spare[skip : skip + size].reshape(shape)
+kernel: Any = cached_njit(nogil=True, **_OPTIONS)
 
 
 class _Code:

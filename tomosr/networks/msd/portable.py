@@ -10,7 +10,14 @@ import torch
 from torch import Tensor
 from torch.autograd.function import once_differentiable
 
-from tomosr.networks.msd.layout import BLOCK, MAX_DILATION, TAPS, dilation, mirrored, mixed_at
+from tomosr.networks.msd.layout import (
+    BLOCK,
+    MAX_DILATION,
+    TAPS,
+    dilation,
+    mixed_at,
+    symmetric_indices,
+)
 
 
 class TapSum:
@@ -40,7 +47,7 @@ class TapSum:
 def _sources(size: int, device: torch.device) -> Tensor:
     """The index that is read, by (dilation, tap along this axis, index)."""
     shifts = torch.arange(MAX_DILATION + 1)[:, None, None] * torch.tensor([[-1], [0], [1]])
-    table = torch.from_numpy(mirrored(size, MAX_DILATION))
+    table = torch.from_numpy(symmetric_indices(size, MAX_DILATION))
     return table[MAX_DILATION + shifts + torch.arange(size)].to(device)
 
 

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 from torch import nn
 
-from tomosr.networks.msd.matmul import aligned_empty
 from tomosr.networks.subpixel import kernels
 from tomosr.networks.subpixel.kernels import COLUMNS, ROWS, SPAN, TILE
+from tomosr.operators.cpu.aligned import aligned_empty
 from tomosr.operators.threads import thread_map
 
 TILES_AT_ONCE = 4 * ROWS  # so that their transforms stay in the second-level cache

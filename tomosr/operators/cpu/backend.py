@@ -13,12 +13,11 @@ from tomosr.geometry import Geometry, Grid
 from tomosr.operators import detector
 from tomosr.operators.backend import Pieces, batches, joined
 from tomosr.operators.cpu import fdk_kernels, pencil_kernels, slice_kernels, voxel_kernels
+from tomosr.operators.cpu.aligned import aligned_zeros, has_room
 from tomosr.operators.cpu.lanes import LANES
 from tomosr.operators.cpu.pencils import (
     ListedPencils,
     Pencils,
-    aligned_zeros,
-    has_room,
     pencil_length,
     round_up,
     spans,

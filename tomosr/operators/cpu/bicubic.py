@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
+from tomosr.operators.cpu.aligned import aligned_zeros
 from tomosr.operators.cpu.lanes import (
     LANES,
     WINDOW,
@@ -20,7 +21,7 @@ from tomosr.operators.cpu.lanes import (
     ramp,
     store,
 )
-from tomosr.operators.cpu.pencils import aligned_zeros, round_up
+from tomosr.operators.cpu.pencils import round_up
 from tomosr.operators.threads import thread_map
 
 

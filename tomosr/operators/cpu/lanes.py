@@ -2,9 +2,6 @@
 
 Vectors take + - * /, `min` and `max`, with each other or with numbers. They are plain LLVM
 vectors, so they compile for any CPU. Memory is reached through unchecked pointers (`pointer`).
-
-Numba's cache notices edits to a kernel's own file only: after changing this file,
-`footprint.py` or `resampling.py`, delete the `__pycache__` beside them.
 """
 
 import operator
@@ -18,6 +15,8 @@ from numba.core import cgutils
 from numba.core.codegen import get_host_cpu_features
 from numba.extending import lower_builtin, models, register_model, type_callable
 
+from tomosr.support.kernel_cache import cached_njit
+
 # Numba's type stubs do not cover the uses below.
 config: Any = numba.config
 intrinsic: Any = numba.extending.intrinsic
@@ -29,7 +28,7 @@ WINDOW = 2 * LANES  # how many neighbouring values `pick` chooses from
 
 # Kernels allocate nothing, so they can do without reference counts.
 _OPTIONS = {"nogil": True, "fastmath": True, "error_model": "numpy", "_nrt": False}
-kernel: Any = njit(cache=True, **_OPTIONS)
+kernel: Any = cached_njit(**_OPTIONS)
 inlined: Any = njit(forceinline=True, no_cpython_wrapper=True, no_cfunc_wrapper=True, **_OPTIONS)
 
 _F32, _I32 = ir.FloatType(), ir.IntType(32)

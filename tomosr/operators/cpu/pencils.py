@@ -7,7 +7,8 @@ import torch
 from torch import Tensor
 
 from tomosr.geometry import Grid
-from tomosr.operators.cpu.lanes import LANES, WINDOW, kernel
+from tomosr.operators.cpu.aligned import aligned_zeros
+from tomosr.operators.cpu.lanes import LANES, kernel
 from tomosr.operators.threads import thread_map
 
 _LONGEST = 384  # a group of longer pencils would not stay in the first-level cache
@@ -80,22 +81,6 @@ class ListedPencils(Pencils):
 
     def unpack(self, packed: Tensor) -> Tensor:
         return self._by_pencil(packed)[self._pencil, :, self._z].T.contiguous()
-
-
-def aligned_zeros(*shape: int) -> Tensor:
-    """Starts on a whole vector, and has room after it, since `pick` reads whole windows.
-
-    NumPy asks for huge pages and leaves the zeroing to first use, so this beats `torch.zeros`.
-    """
-    size = math.prod(shape)
-    spare = torch.from_numpy(np.zeros(size + LANES + WINDOW, np.float32))
-    return spare[-spare.data_ptr() // 4 % LANES :][:size].view(shape)
-
-
-def has_room(values: Tensor) -> bool:
-    """Whether a whole window may be read from any of the values."""
-    end = values.storage_offset() + values.numel() + WINDOW
-    return values.is_contiguous() and 4 * end <= values.untyped_storage().nbytes()
 
 
 def round_up(count: int, multiple: int) -> int:
