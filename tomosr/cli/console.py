@@ -37,9 +37,9 @@ def as_a_program() -> Iterator[None]:
     except RuntimeError as error:
         from tomosr.operators.devices import explain_gpu_error
 
-        if not (message := explain_gpu_error(error)):
+        if not (explanation := explain_gpu_error(error)):
             raise
-        _stop(_with_note(f"Error: {message}", error), 1)
+        _stop(_with_note(f"Error: {explanation}", error), 1)
     except KeyboardInterrupt as interrupt:
         sys.stdout.flush()
         print(_with_note("Stopped.", interrupt), file=sys.stderr, flush=True)

@@ -25,7 +25,7 @@ class Targets:
 
 
 def claim_targets(sources: Sequence[Scan | Volume], config: Config) -> list[Targets]:
-    """For each source. Any refusal comes now, before the first is worked on."""
+    """The files to write for each source. Any refusal comes now, before the first is worked on."""
     inputs = {Path(source.name).resolve() for source in sources}
     targets = []
     for paths in _paths(sources, config):
@@ -74,7 +74,7 @@ def _paths(sources: Sequence[Scan | Volume], config: Config) -> list[dict[str, P
 
 
 def _check_apart(paths: dict[str, Path]) -> None:
-    """A volume replaces its whole folder, and with it whatever else was written there."""
+    """Refuse a result that lies within another, as a volume replaces its whole folder."""
     for (key, path), (other, outer) in permutations(reversed(paths.items()), 2):
         if path.resolve().is_relative_to(outer.resolve()):
             raise InputError(f"{key}={path} must lie apart from {other}={outer}. Change one.")

@@ -9,12 +9,15 @@ def mse(volume: np.ndarray, reference: np.ndarray) -> float:
 
 
 def psnr(error: float, data_range: float) -> float:
-    """In dB, from a mean squared error."""
+    """The peak signal-to-noise ratio in dB, from a mean squared `error`."""
     return float(10 * np.log10(data_range**2 / error)) if error and data_range else np.inf
 
 
 def ssim(volume: np.ndarray, reference: np.ndarray, limits: tuple[float, float]) -> float:
-    """The mean over slices, with a uniform 7x7 window, of values clipped to `limits`."""
+    """The mean structural similarity of the slices (Wang et al., 2004).
+
+    The window is a uniform 7 x 7, and values are clipped to `limits`.
+    """
     from skimage.metrics import structural_similarity
 
     low, span = limits[0], limits[1] - limits[0] or 1

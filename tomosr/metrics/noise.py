@@ -38,7 +38,7 @@ def denoised_errors(
 
 
 def flattest(volume: np.ndarray) -> np.ndarray:
-    """The voxels that lie furthest from any edge."""
+    """A mask of the quarter of the voxels where the smoothed volume's gradient is least."""
     axes = tuple(np.flatnonzero(np.array(volume.shape) > 1).tolist())
     slopes = np.square(np.gradient(ndimage.gaussian_filter(volume, 1), axis=axes)).sum(0)
     edges = ndimage.gaussian_filter(slopes, 2)
@@ -46,6 +46,9 @@ def flattest(volume: np.ndarray) -> np.ndarray:
 
 
 def _smoothed_square(error: np.ndarray, sigma: float) -> np.ndarray:
-    """Wrapped round, so that as much noise is left at the faces as within."""
+    """The square of the smoothed error, less its mean.
+
+    The smoothing wraps round, so that as much noise is left at the faces as within.
+    """
     error = error - error.mean()
     return np.square(ndimage.gaussian_filter(error, sigma, mode="wrap"), dtype=np.float32)

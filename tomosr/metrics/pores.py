@@ -29,7 +29,7 @@ def pore_levels(volume: np.ndarray) -> tuple[float, float] | None:
 def pore_measures(
     volume: np.ndarray, levels: tuple[float, float], voxel_size: Sequence[float], flat: np.ndarray
 ) -> dict[str, float]:
-    """Of what lies below half way between the `levels`. The surface is in mm² for each mm³.
+    """Porosity, surface area (mm² per mm³) and pore count, thresholded between the `levels`.
 
     A noisy volume is smoothed first, as its owner would: `smoothing` is the sigma in voxels. The
     noise is judged on the `flat` voxels. One slice gives its outline in mm for each mm².

@@ -1,4 +1,4 @@
-"""Resolution by Fourier shell correlation against a reference."""
+"""Resolution by Fourier shell correlation (Harauz and van Heel, 1986) against a reference."""
 
 from collections.abc import Sequence
 

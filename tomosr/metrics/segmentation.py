@@ -38,7 +38,7 @@ def overlap_scores(found: np.ndarray, wanted: np.ndarray) -> dict[str, float]:
 
 
 def find_thresholds(volume: np.ndarray) -> list[float]:
-    """Midway between the histogram's two or three clearest peaks; failing those, Otsu's."""
+    """The thresholds midway between the histogram's two or three clearest peaks, else Otsu's."""
     values = _smoothed(volume).reshape(-1)
     counts, edges = np.histogram(values.astype(float), _BINS)
     # The floor hides the ripples among nearly empty bins.
@@ -66,7 +66,7 @@ def _smoothed(volume: np.ndarray) -> np.ndarray:
 
 
 def _within(shell: np.ndarray) -> np.ndarray:
-    """What the shell holds. The watershed closes its cracks at their narrowest."""
+    """A mask of the space that the shell encloses. A watershed closes its cracks."""
     surrounded = ~shell
     for axis in (1, 2):  # not z, along which objects often run out of the volume
         surrounded &= np.maximum.accumulate(shell, axis)

@@ -16,4 +16,5 @@ class Network(nn.Module):
 
 
 def trait(network: nn.Module, name: str) -> int:
+    """One of `Network`'s attributes for this network, or its default if the network has none."""
     return getattr(network, name, getattr(Network, name))

@@ -26,7 +26,10 @@ _TEXTURE_LIMIT = 2048  # views or slices in one call
 
 
 def supports(geometry: Geometry, interpolate: bool = False) -> bool:
-    """ASTRA has no stack of fans, nor the transpose of a fan beam's FBP; the CPU does those."""
+    """Whether ASTRA can project this scan, or with `interpolate` back project it for FDK.
+
+    It has no stack of fans, nor the transpose of a fan beam's FBP; the CPU does those.
+    """
     if geometry.beam == "parallel":
         return True
     return not interpolate if geometry.is_2d else geometry.beam == "cone"
@@ -133,7 +136,7 @@ class AstraBackend:
         retry_smaller(attempt, largest, self._gpu, "A projection", GPU_CURE)
 
     def _per_view(self, geometry: Geometry) -> Tensor:
-        """Undoes the voxel's volume over the pixel's area, which ASTRA weighs by."""
+        """A factor for each view that undoes ASTRA's weight of voxel volume over pixel area."""
         areas = np.linalg.norm(np.cross(*geometry.parts[2:]), axis=1)
         scale = areas[:, None, None] / math.prod(self.grid.voxel_size)
         return torch.tensor(scale, dtype=torch.float32, device=self._gpu)
@@ -193,7 +196,7 @@ def _call(way: str, config: dict[str, Any], volume: Tensor, images: Tensor) -> N
 
 
 def _cosines(geometry: Geometry, device: torch.device) -> Tensor:
-    """Of the angle between each ray and the detector's normal; broadcasts to the projections."""
+    """The cosine of each ray's angle to the detector's normal; broadcasts to the projections."""
     source, middle, u, v = torch.tensor(geometry.parts, dtype=torch.float32, device=device)
     ray = (source if geometry.beam == "parallel" else middle - source)[:, None, None]
     if geometry.beam != "parallel":

@@ -66,7 +66,7 @@ def astra_obstacle(device: torch.device | None = None) -> str | None:
 
 
 def batches(count: int, size: float) -> list[slice]:
-    """`range(count)` in nearly equal slices of at most `size`, and at least 1."""
+    """Slices that divide `range(count)` into nearly equal parts of at most `size` items."""
     parts = -(-count // max(int(size), 1))
     return [slice(count * part // parts, count * (part + 1) // parts) for part in range(parts)]
 
@@ -87,6 +87,7 @@ def back_project(engine: Backend, projections: Tensor, groups: Iterable[slice]) 
 
 
 def joined(projections: Pieces) -> Tensor:
+    """The projections as one tensor, if they came a few views at a time."""
     return projections if isinstance(projections, Tensor) else torch.cat(list(projections), 1)
 
 
@@ -104,7 +105,10 @@ def as_batch(values: Any, shape: tuple[int, ...], what: str) -> tuple[Tensor, tu
 
 
 class LinearMap(torch.autograd.Function):
-    """`apply(values, operator, transpose, device)`: in autograd, to any order."""
+    """A linear operator whose backward pass is its transpose, differentiable to any order.
+
+    Call it as `LinearMap.apply(values, operator, transpose, device)`.
+    """
 
     @staticmethod
     def forward(

@@ -35,7 +35,10 @@ def coverage_fault(geometry: Geometry, grid: Grid) -> str | None:
 
 
 def _degrees_as_radians(geometry: Geometry) -> str | None:
-    """Many turns in odd steps, whose numbers would make a usual scan if they were degrees."""
+    """A warning if the angles look like degrees that were read as radians, else None.
+
+    They then make many turns in odd steps, but their numbers would make a usual scan in degrees.
+    """
     stated = np.radians(np.unique(geometry.angles))
     if len(stated) < 3 or np.ptp(stated) < 60:
         return None
@@ -55,7 +58,10 @@ def _degrees_as_radians(geometry: Geometry) -> str | None:
 
 
 def _helix(geometry: Geometry, grid: Grid) -> str | None:
-    """FDK counts every view in every slice, even those that pass above or below it."""
+    """A warning if the views travel along the axis and some miss the grid, else None.
+
+    FDK counts every view in every slice, even those that pass above or below it.
+    """
     rows = geometry.project([geometry.position[::-1]])[0][:, 0]
     travel = float(np.ptp(rows))
     if travel <= max(0.2 * geometry.n_rows, 8 if geometry.is_2d else 2):
@@ -73,7 +79,11 @@ def _helix(geometry: Geometry, grid: Grid) -> str | None:
 
 
 def _tilt(geometry: Geometry) -> str | None:
-    """By two measures, as one alone also finds the top rows of a level cone, or a raised one."""
+    """A warning if the beam is tilted from the plane of rotation, else None.
+
+    Both the ray to the detector's middle and the ray to the axis position must be tilted. One alone
+    is also tilted for the top rows of a level cone, or for a raised one.
+    """
     if geometry.is_2d or geometry.beam == "fan":
         return None
     source, detector, _, _ = geometry.parts
@@ -91,7 +101,10 @@ def _tilt(geometry: Geometry) -> str | None:
 
 
 def _offset_detector(geometry: Geometry, grid: Grid) -> str | None:
-    """Beyond the detector's nearer edge, it takes a full turn to see each line once."""
+    """A warning if the detector is too far off centre for this scan, else None.
+
+    Beyond the detector's nearer edge, it takes a full turn to see each line once.
+    """
     low, high = redundancy.edges(geometry)
     near, far = sorted((-low, high))
     if near >= far / 2:
@@ -114,7 +127,7 @@ def _offset_detector(geometry: Geometry, grid: Grid) -> str | None:
 
 
 def _missing_angles(geometry: Geometry) -> str | None:
-    """An arc that is too short, or has wedges without views."""
+    """A warning if the arc is too short or has wedges without views, else None."""
     # Opposite parallel views see the same lines, unless the detector is offset.
     folds = geometry.beam == "parallel" and not redundancy.is_off_centre(geometry)
     angles, period = redundancy.view_angles(geometry), np.pi if folds else 2 * np.pi
@@ -124,7 +137,7 @@ def _missing_angles(geometry: Geometry) -> str | None:
     count = _count_wedges(gaps)
     if not geometry.is_full_turn:
         fan = 2 * np.degrees(np.abs(redundancy.edges(geometry)).min())
-        arc, needed = _arc(geometry), 180 + fan * (geometry.beam != "parallel")
+        arc, needed = _arc(geometry), 180 if geometry.beam == "parallel" else 180 + fan
         # A sparse scan may fall short by one of its own steps.
         if needed - arc > gaps[max(count, 1) :].max(initial=1) + 1e-3:
             return (
@@ -144,7 +157,7 @@ def _missing_angles(geometry: Geometry) -> str | None:
 
 
 def _count_wedges(gaps: np.ndarray) -> int:
-    """How many of the falling `gaps` are too wide for steps, even of a scan at random angles."""
+    """How many of `gaps`, sorted widest first, are too wide even for randomly spaced views."""
     for count in range(min(len(gaps) // 4, 8), 0, -1):
         steps = gaps[count:]
         if gaps[count - 1] > max(4 * steps.mean() + 9 * steps.std(), _NARROWEST_WEDGE) + 1e-3:

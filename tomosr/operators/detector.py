@@ -35,7 +35,7 @@ def levelled(geometry: Geometry, grid: Grid) -> Geometry:
 
 
 def matrices(geometry: Geometry, origin: Any = (0, 0, 0)) -> np.ndarray:
-    """(view, 4, 4), taking (x, y, z, 1) from `origin` to (a, b, c, d).
+    """The projection matrices (view, 4, 4), taking (x, y, z, 1) from `origin` to (a, b, c, d).
 
     The point falls a / b columns and c / d rows from the detector's outer corner, and b is its
     depth as a share of the detector's. A fan beam's detector must be upright.
@@ -73,7 +73,7 @@ def is_steep(geometry: Geometry) -> bool:
 
 
 def upright(geometry: Geometry) -> Geometry:
-    """An upright detector with pixels of the same size, just large enough for the same rays."""
+    """The geometry with an upright detector of like pixels, just large enough for the same rays."""
     if is_upright(geometry):
         return geometry
     source, detector, u, v = geometry.parts
@@ -156,7 +156,7 @@ def warp_transpose(images: Tensor, maps: np.ndarray, shape: tuple[int, int]) -> 
 
 
 def ray_lengths(geometry: Geometry, like: Tensor) -> tuple[Tensor, Tensor]:
-    """The squared level and vertical parts of the rays to an upright detector's pixels.
+    """The squared horizontal and vertical lengths of the rays to an upright detector's pixels.
 
     They are (view, 1, column) and (view, row, 1), with one view if all are alike.
     """
@@ -166,13 +166,15 @@ def ray_lengths(geometry: Geometry, like: Tensor) -> tuple[Tensor, Tensor]:
     rows = np.arange(geometry.n_rows) - (geometry.n_rows - 1) / 2
     if geometry.beam == "cone":
         rise = (detector - source)[:, 2:] + rows * v[:, 2:]
+    elif geometry.beam == "parallel":
+        rise = source[:, 2:]
     else:
-        rise = source[:, 2:] * (geometry.beam == "parallel")
+        rise = np.zeros_like(source[:, 2:])
     return compact(level[:, None], like), compact(rise[..., None] ** 2, like)
 
 
 def level_rays(geometry: Geometry) -> np.ndarray:
-    """(view, column, xy): from the source to each column of an upright detector."""
+    """The horizontal vectors (view, column, xy) from the source to an upright detector."""
     source, detector, u, _ = geometry.parts[:, :, None, :2]
     columns = np.arange(geometry.n_columns)[:, None] - (geometry.n_columns - 1) / 2
     if geometry.beam == "parallel":
@@ -181,7 +183,7 @@ def level_rays(geometry: Geometry) -> np.ndarray:
 
 
 def distinct_views(geometry: Geometry) -> Geometry:
-    """Only the first view if the others are that one turned about the axis, as on a circle."""
+    """The geometry's first view if all others are rotations of it about the axis, else all."""
     parts = geometry.moved(np.negative(geometry.position)).parts
     level = parts[..., 0] + 1j * parts[..., 1]
     turned = np.stack([level * np.exp(-1j * np.angle(level[0])), parts[..., 2]])
@@ -191,7 +193,7 @@ def distinct_views(geometry: Geometry) -> Geometry:
 
 
 def compact(per_view: np.ndarray, like: Tensor) -> Tensor:
-    """As a tensor that broadcasts over the views if they are all alike."""
+    """`per_view` as a tensor, cut to one view that broadcasts if all views are alike."""
     alike = np.abs(per_view - per_view[0]).max() <= 1e-9 * np.abs(per_view[0]).max()
     return torch.from_numpy(per_view[:1] if alike else per_view).to(like)
 

@@ -73,7 +73,7 @@ def warn_of_idle_gpu(obstacle: str) -> None:
 
 @cache
 def _trial(gpu: torch.device) -> str | None:
-    """torch calls a GPU available even if it was built with no code for it, so run some."""
+    """Run a small computation on the GPU, as torch calls it available even with no code for it."""
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # torch's own, which say the same at length
@@ -91,7 +91,7 @@ def _trial(gpu: torch.device) -> str | None:
 
 
 def free_bytes(gpu: torch.device) -> int:
-    """What the driver has left, and what torch holds but does not use."""
+    """The GPU's usable memory: what the driver has left, and what torch holds but does not use."""
     unused = torch.cuda.memory_reserved(gpu) - torch.cuda.memory_allocated(gpu)
     return torch.cuda.mem_get_info(gpu)[0] + unused
 
@@ -109,7 +109,7 @@ def release_unused(gpu: torch.device) -> None:
 
 
 def is_out_of_memory(error: BaseException) -> bool:
-    """On a GPU. Only torch's own allocator has a class for it; CUDA's libraries do not."""
+    """Whether `error` says that a GPU is full. CUDA's libraries say so only in their message."""
     return isinstance(error, torch.OutOfMemoryError) or bool(_OUT_OF_MEMORY.search(str(error)))
 
 

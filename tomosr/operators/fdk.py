@@ -1,4 +1,4 @@
-"""Filtered back projection as a differentiable layer."""
+"""Filtered back projection as a differentiable layer (Feldkamp, Davis and Kress, 1984)."""
 
 import math
 from collections.abc import Callable, Iterator
@@ -201,7 +201,7 @@ class FDK(nn.Module):
 
     @property
     def _gpu_slice_bytes(self) -> int:
-        """Of free memory for each slice: its sums and ASTRA's result may take half of it."""
+        """The free GPU memory needed per slice; its sums and ASTRA's result may take half."""
         return 2 * 4 * (self.n_filters + 1) * math.prod(self.grid.shape[1:])
 
     def is_on_gpu(self, geometry: Geometry, device: torch.device | None = None) -> bool:
@@ -214,7 +214,7 @@ class FDK(nn.Module):
     def _engine(
         self, geometry: Geometry, grid: Grid, device: torch.device | None = None, held: int = 0
     ) -> Backend:
-        """For data on `device`. It works on the host if the `held` bytes would fill the GPU."""
+        """The back end for data on `device`; on the host if `held` bytes would fill the GPU."""
         if not self.is_on_gpu(geometry, device):
             return CpuFDK(geometry, grid)
         from tomosr.operators.astra_backend import AstraBackend
@@ -282,6 +282,7 @@ class FDK(nn.Module):
 
 @torch.no_grad()
 def combined(packed: Tensor, combine: Combine) -> Tensor:
+    """A packed volume of one channel, made by applying `combine` to each voxel's channels."""
     result = packed.new_empty(len(packed), 1, *packed.shape[2:])
     for piece in batches(len(packed), 2**18 / packed[0].numel()):
         result[piece, 0] = combine(packed[piece].transpose(0, 1))

@@ -1,4 +1,4 @@
-"""What FDK does to the views before it projects them back: bin, stand upright, weigh, extend."""
+"""FDK's steps before back projection: bin the views, resample them upright, weight and pad."""
 
 import itertools
 import math
@@ -86,17 +86,17 @@ class FilteredViews:
             else:
                 images = detector.warp(images, maps, shape, "bicubic")
         weights = plan.weights[views] if len(plan.weights) > 1 else plan.weights
-        alike = self._alike_nearness
-        nearness = self._nearness(views, images.device) if alike is None else alike.to(images)
-        return (images * nearness).mul_(weights.to(images.device))
+        alike = self._shared_inverse_lengths
+        inverse = self._inverse_lengths(views, images.device) if alike is None else alike.to(images)
+        return (images * inverse).mul_(weights.to(images.device))
 
     @cached_property
-    def _alike_nearness(self) -> Tensor | None:
+    def _shared_inverse_lengths(self) -> Tensor | None:
         alike = all(len(each) == 1 for each in self._plan.lengths)
-        return self._nearness(slice(1), "cpu") if alike else None
+        return self._inverse_lengths(slice(1), "cpu") if alike else None
 
-    def _nearness(self, views: slice, device: Any) -> Tensor:
-        """1 over each ray's length."""
+    def _inverse_lengths(self, views: slice, device: Any) -> Tensor:
+        """The reciprocal of each ray's length."""
         level, rise = (
             (each[views] if len(each) > 1 else each).to(device) for each in self._plan.lengths
         )
@@ -145,7 +145,7 @@ def _moved(rows: int) -> np.ndarray:
 
 
 def _bins(geometry: Geometry, grid: Grid) -> tuple[int, int]:
-    """Pixels to merge, so that voxels much larger than they are average them and do not alias."""
+    """The (row, column) binning that keeps voxels much larger than a pixel from aliasing."""
     natural = geometry.default_grid().voxel_size
     rows = min(grid.voxel_size[0] / natural[0], geometry.n_rows / 8)
     columns = min(min(grid.voxel_size[1:]) / natural[2], geometry.n_columns / 8)
@@ -153,7 +153,7 @@ def _bins(geometry: Geometry, grid: Grid) -> tuple[int, int]:
 
 
 def _column_weights(real: Geometry, upright: Geometry) -> np.ndarray:
-    """(view, column): all of FDK's weight but for a division by each ray's length."""
+    """FDK's weights (view, column), except for the division by each ray's length."""
     upright = detector.distinct_views(upright)
     source, middle, u, _ = upright.parts
     normals, pitch = upright.normals, np.linalg.norm(u, axis=1)
@@ -166,7 +166,10 @@ def _column_weights(real: Geometry, upright: Geometry) -> np.ndarray:
 
 
 def _tails(upright: Geometry, overhang: np.ndarray) -> list[Tensor]:
-    """How each row fades beyond its ends: as the shadow of a cylinder about the axis would."""
+    """The factors that extend each row beyond its two ends, for a truncated sample.
+
+    They fall as the shadow of a cylinder about the axis would.
+    """
     width = upright.n_columns
     tails = []
     for edge, share in zip((upright.center, width - 1 - upright.center), overhang, strict=True):

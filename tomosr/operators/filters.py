@@ -55,7 +55,9 @@ def check_taps(taps: Tensor) -> None:
 
 
 def row_filter(taps: Tensor | str, width: int, wanted: range) -> Callable[[Tensor], Tensor]:
-    """Convolves (channel, view, row, `width`) to the `wanted` columns, which may lie outside it.
+    """A function that filters (channel, view, row, `width`) and gives the `wanted` columns.
+
+    These may lie outside the row.
 
     A bank of taps makes each channel into as many as it has filters.
     """
@@ -74,5 +76,5 @@ def row_filter(taps: Tensor | str, width: int, wanted: range) -> Callable[[Tenso
 
 
 def _ramp(offsets: np.ndarray) -> np.ndarray:
-    """The inverse transform of |frequency|, cut off at half a cycle a pixel."""
+    """The taps of the band-limited ramp (Ram-Lak) filter at these offsets, in pixels."""
     return np.sinc(offsets) / 2 - np.sinc(offsets / 2) ** 2 / 4

@@ -1,4 +1,4 @@
-"""How much each ray counts in FDK, so that every line through the sample counts once."""
+"""FDK's redundancy weights, which make every line through the sample count once."""
 
 import numpy as np
 
@@ -7,7 +7,7 @@ from tomosr.operators.detector import corners, level_rays
 
 
 def ray_weights(real: Geometry, upright: Geometry) -> np.ndarray:
-    """(view, column) on the upright detector: radians of the scan that each ray stands for.
+    """The angle in radians that each ray (view, column) of the upright detector stands for.
 
     One view of `upright` may stand for all, if they are alike.
     """
@@ -18,17 +18,19 @@ def ray_weights(real: Geometry, upright: Geometry) -> np.ndarray:
     if real.beam == "parallel":
         return _angular_weights(angles, np.pi)[:, None] * np.ones_like(offsets)
     along, arc = along_arc(angles)
-    return _angular_weights(angles, 2 * np.pi)[:, None] * _parker(along[:, None], arc, offsets)
+    return _angular_weights(angles, 2 * np.pi)[:, None] * _parker_weights(
+        along[:, None], arc, offsets
+    )
 
 
 def view_angles(geometry: Geometry) -> np.ndarray:
-    """Radians around the axis, from where the sources really are."""
+    """Each view's angle about the axis in radians, computed from its source's position."""
     x, y = -toward_axis(geometry).T
     return np.arctan2(x, -y)
 
 
 def toward_axis(geometry: Geometry) -> np.ndarray:
-    """(view, xy) from the source to the axis; of length 1 for a parallel beam."""
+    """The vectors (view, xy) from the source to the axis; of length 1 for a parallel beam."""
     source = geometry.parts[0, :, :2]
     if geometry.beam == "parallel":
         return -source / np.linalg.norm(source, axis=1, keepdims=True)
@@ -57,7 +59,7 @@ def _usual_gap(gaps: np.ndarray) -> float:
 
 
 def _angular_weights(angles: np.ndarray, period: float) -> np.ndarray:
-    """Each view stands for the angles nearest to it, but not for a missing wedge."""
+    """The angle that each view stands for: half the gap on either side, less a missing wedge."""
     _, gaps, which = angular_gaps(angles, period)
     if len(gaps) > 1 and gaps.max() > max(2.5 * np.sort(gaps)[-2], np.radians(5)) + 1e-5:
         gaps[gaps.argmax()] = _usual_gap(gaps)
@@ -72,15 +74,15 @@ def along_arc(angles: np.ndarray) -> tuple[np.ndarray, float]:
     return along[which] + step / 2, along.max() + step
 
 
-def _parker(along: np.ndarray, arc: float, fan_angles: np.ndarray) -> np.ndarray:
-    """Parker's weights, widened to use every view of an arc longer than the least."""
+def _parker_weights(along: np.ndarray, arc: float, fan_angles: np.ndarray) -> np.ndarray:
+    """Parker's (1982) short-scan weights, widened to use every view of a longer arc."""
     spare = arc - np.pi
     rise = _smooth_step(along / np.maximum(spare - 2 * fan_angles, 1e-9))
     return rise * _smooth_step((arc - along) / np.maximum(spare + 2 * fan_angles, 1e-9))
 
 
 def _overlap_weights(geometry: Geometry, offsets: np.ndarray) -> np.ndarray:
-    """1/2 for lines that a full turn sees twice, passing smoothly to 1 for those seen once."""
+    """The weights of a full turn: 1/2 for lines seen twice, rising to 1 for those seen once."""
     if not is_off_centre(geometry):
         return np.full_like(offsets, 0.5)
     low, high = edges(geometry)

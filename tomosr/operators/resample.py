@@ -68,18 +68,23 @@ def resampled(volume: Volume, grid: Grid) -> Volume:
 
 
 def keys_cubic(distance: Any) -> Any:
-    """Keys' cubic kernel (a = -1/2) at an array or tensor of distances, in samples from 0 up."""
+    """Keys' (1981) cubic kernel, with a = -1/2, at distances of 0 or more, in samples.
+
+    `distance` is an array or a tensor.
+    """
     near = (1.5 * distance - 2.5) * distance**2 + 1
     far = -0.5 * (distance - 1) * (2 - distance).clip(min=0) ** 2
     return near * (distance < 1) + far * (distance >= 1)
 
 
 def repeated(array: np.ndarray, factors: Any) -> np.ndarray:
-    """Each voxel `factors` (z, y, x) times."""
+    """Nearest-neighbour upsampling: each voxel is repeated `factors` (z, y, x) times."""
     return array.repeat(factors[2], 2).repeat(factors[1], 1).repeat(factors[0], 0)
 
 
 def repeated_volume(volume: Volume, factors: Any) -> Volume:
+    """`repeated`, for a volume that need not fit in memory."""
+
     def read(start: int, stop: int) -> np.ndarray:
         slices = np.arange(start, stop) // factors[0]
         block = volume.read(slices[0], slices[-1] + 1)[slices - slices[0]]
@@ -129,7 +134,7 @@ def _are_whole(positions: np.ndarray) -> bool:
 
 
 def _weights(middles: np.ndarray, step: float, size: int) -> np.ndarray:
-    """(new voxel, old voxel), for new voxels at `middles` that are `step` old ones wide."""
+    """The interpolation matrix (new, old), for new voxels at `middles`, `step` old ones wide."""
     weights = np.zeros((len(middles), size), np.float32)
     rows = np.arange(len(middles))[:, None]
     count = max(round(step), 1)

@@ -16,6 +16,8 @@ from tomosr.support.progress import progress
 
 @dataclass(frozen=True, kw_only=True)
 class ART(IterativeReconstruction):
+    """The simultaneous algebraic reconstruction technique of Andersen and Kak (1984)."""
+
     name = "art"
     copies = (6, 2)
     iterations: int = 10

@@ -13,6 +13,8 @@ from tomosr.support.progress import progress
 
 @dataclass(frozen=True, kw_only=True)
 class CGLS(IterativeReconstruction):
+    """Conjugate gradients on the normal equations (Hestenes and Stiefel, 1952)."""
+
     name = "cgls"
     copies = (6, 4)
     overlap = 1.5  # it is slow to settle the slices that few views see

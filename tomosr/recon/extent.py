@@ -14,7 +14,10 @@ _FURTHEST = 0.5  # detector widths beyond each side; the work grows with the squ
 
 
 def rows_seeing(geometry: Geometry, grid: Grid, margin: int = 0) -> slice:
-    """The rows whose rays can cross the grid, and `margin` more; at least two, as one means 2D."""
+    """The detector rows whose rays can cross the grid, and `margin` more on either side.
+
+    There are at least two, as a scan of one row would count as 2D.
+    """
     if geometry.is_2d:
         return slice(None)
     low, high = np.add(row_ranges(geometry, grid), [[-margin], [margin]])
@@ -71,7 +74,7 @@ def cylinder_value(scan: Scan, radius: float) -> float:
 def _seen_from_above(
     points: np.ndarray, directions: np.ndarray, axis: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Of each ray: the level part of its direction, its normal, and its distance from the axis."""
+    """Each ray's horizontal length, horizontal normal, and signed distance from the axis."""
     level = np.linalg.norm(directions[:, :2], axis=1).clip(1e-6)
     sideways = directions[:, 1::-1] * (1, -1) / level[:, None]
     return level, sideways, ((points[:, :2] - axis) * sideways).sum(1)

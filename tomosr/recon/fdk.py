@@ -35,7 +35,7 @@ class FDKReconstruction(Reconstruction):
         return Volume(grid, read, fdk.slab_depth(), name=scan.name, origin=(self, scan))
 
     def operator(self, scan: Scan, grid: Grid, filter: str | Tensor) -> FDK | FourierFBP:
-        """What makes this scan's slabs with any filter or bank of them, by the chosen engine."""
+        """The operator that makes this scan's slabs with a filter or bank, on the chosen engine."""
         fdk = FDK(scan.geometry, grid, filter, self.backend, self.memory, fdk_overhang(scan))
         return with_engine(fdk, self.engine)
 

@@ -8,7 +8,7 @@ _FURTHEST = 1.5  # detector widths
 
 
 def sample_views(scan: Scan) -> np.ndarray:
-    """About a dozen views, from all round."""
+    """The indices of about a dozen views, spread over the scan's angles."""
     order = np.argsort(scan.geometry.angles, kind="stable")
     return np.sort(order[:: max(len(order) // 12, 1)])
 
@@ -21,7 +21,9 @@ def mean_profile(scan: Scan) -> np.ndarray:
 
 
 def overhangs(profile: np.ndarray, center: float) -> list[float | None]:
-    """For the first and last column, in detector widths; None where rows end in air.
+    """How far the sample reaches beyond the first and the last column, in detector widths.
+
+    Each is None if the rows end in air on that side.
 
     The squared shadow of a cylinder falls linearly with the squared distance from its axis, so a
     line through the outer columns shows where the sample ends.

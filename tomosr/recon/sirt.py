@@ -15,6 +15,8 @@ from tomosr.support.progress import progress
 
 @dataclass(frozen=True, kw_only=True)
 class SIRT(IterativeReconstruction):
+    """The simultaneous iterative reconstruction technique, weighted by row and column sums."""
+
     name = "sirt"
     copies = (6, 3)
     iterations: int = 200

@@ -58,7 +58,11 @@ class Slabs:
     overlap: float = 1.0
 
     def around(self, kept: range) -> Slab:
-        """Errors creep in from the slices seen in part, as far as a ray climbs; so see further."""
+        """The slab to solve in order to keep these slices, with its overlap.
+
+        Errors creep in from slices that are seen only in part, as far as a ray climbs, so the
+        overlap is at least that.
+        """
         tight = self.seeing(kept, 0).solved
         climb = max(kept.start - tight.start, tight.stop - kept.stop)
         return self.seeing(kept, math.ceil(self.overlap * (climb + OVERLAP * self._row_height)))
@@ -124,7 +128,7 @@ class Slabs:
         return slabs
 
     def typical(self, scan: Scan, wanted: range, rows: int) -> Slab:
-        """A band to choose settings on: the flattest in the beam among those with much to see."""
+        """A thin slab to choose settings on: one with high contrast and the most level rays."""
         depth = math.ceil(rows * self._row_height)
         starts = np.unique(np.linspace(0, max(len(wanted) - depth, 0), 17).round().astype(int))
         slabs = [self.seeing(wanted[at : at + depth], 0) for at in starts]
@@ -137,7 +141,7 @@ class Slabs:
 
     @cached_property
     def _row_height(self) -> float:
-        """In slices, and at least one."""
+        """A detector row's height in slices, and at least one."""
         return max(self.geometry.default_grid().voxel_size[0] / self.grid.voxel_size[0], 1)
 
 

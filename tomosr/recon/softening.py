@@ -14,7 +14,7 @@ from tomosr.operators import detector
 
 
 def softened(scan: Scan, grid: Grid) -> Scan:
-    """The scan as the projector would show the true volume on `grid`."""
+    """The scan, blurred to match the projections of the true volume on `grid`."""
     geometry, pixels = scan.geometry, scan.geometry.default_grid().voxel_size
     # The projector interpolates linearly to a detector that is not upright: one more such blur.
     level = detector.levelled(geometry, grid)

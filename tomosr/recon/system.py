@@ -44,7 +44,10 @@ class System:
         return back_project(self.engine, projections, self.batches).mul_(self.support)
 
     def inverse_ray_lengths(self) -> Tensor:
-        """0 for rays that miss the support or only graze it, whose noise would be magnified."""
+        """The reciprocal of each ray's length within the support.
+
+        It is 0 for rays that miss the support or only graze it, whose noise would be magnified.
+        """
         lengths = self.project(self.support)
         return lengths.masked_fill_(lengths < self._negligible, math.inf).reciprocal_()
 
@@ -59,7 +62,7 @@ def golden_order(count: int) -> np.ndarray:
 
 
 def interleaved(angles: np.ndarray, count: int) -> tuple[np.ndarray, list[slice]]:
-    """An order of the views, and `count` runs of it that each span the `angles`."""
+    """Ordered subsets: an order of the views, and `count` parts of it that span the angles."""
     count = min(count, len(angles))
     around = np.argsort(angles, kind="stable")
     starts = golden_order(count)
@@ -69,6 +72,6 @@ def interleaved(angles: np.ndarray, count: int) -> tuple[np.ndarray, list[slice]
 
 
 def dot(a: Tensor, b: Tensor) -> float:
-    """In double precision, a piece at a time so as to need no whole copy."""
+    """The inner product in double precision, summed in pieces so as to need no whole copy."""
     pieces = zip(a.reshape(-1).split(2**20), b.reshape(-1).split(2**20), strict=True)
     return float(sum(x.double() @ y.double() for x, y in pieces))

@@ -33,7 +33,7 @@ class Detector:
 
     @cached_property
     def gains(self) -> np.ndarray:
-        """For the flat fields, and for the projections."""
+        """Each pixel's gain when the flat fields are taken, and when the projections are."""
         first, second = np.random.default_rng([self.seed, 1]).standard_normal((2, *self.shape))
         gain = WHITE * (1 + GAIN_SPREAD * first)
         return np.array([gain, gain * (1 + self.drift * second)], np.float32)

@@ -34,7 +34,10 @@ class Ellipsoid:
 
 
 def line_integrals(shapes: Sequence[Ellipsoid], geometry: Geometry, rays: int = 1) -> np.ndarray:
-    """(view, row, column), each pixel the mean of `rays` by `rays` rays (`rays` in all in 2D)."""
+    """Exact projections (view, row, column) of the shapes.
+
+    Each pixel is the mean of `rays` by `rays` rays, or of `rays` in all in 2D.
+    """
     result = np.zeros(geometry.shape, np.float32)
     if not len(shapes):
         return result
@@ -63,7 +66,10 @@ def line_integrals(shapes: Sequence[Ellipsoid], geometry: Geometry, rays: int = 
 
 
 def rasterise(shapes: Sequence[Ellipsoid], grid: Grid, samples: int = 4) -> np.ndarray:
-    """(z, y, x), each voxel the mean of `samples` points an axis; one slice has no thickness."""
+    """The shapes as a volume (z, y, x), each voxel the mean of `samples` points along each axis.
+
+    A single slice has no thickness.
+    """
     result = np.zeros(grid.shape, np.float32)
     if not len(shapes):
         return result

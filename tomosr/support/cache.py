@@ -60,6 +60,7 @@ def cached(kind: str, key: Any, compute: Callable[[], Arrays]) -> Arrays:
 
 
 def cache_folder() -> Path | None:
+    """The cache's folder, or None if caching is off or the user has no home."""
     chosen = os.environ.get("TOMOSR_CACHE")
     if chosen:
         return None if chosen == "off" else Path(chosen)
@@ -71,13 +72,13 @@ def cache_folder() -> Path | None:
 
 @cache
 def _source_digest() -> str:
-    """Of tomosr's own code, as an editable install changes without a new version."""
+    """A hash of tomosr's own code, as an editable install changes without a new version."""
     files = sorted(Path(__file__).parents[1].rglob("*.py"))
     return hashlib.sha256(b"".join(file.read_bytes() for file in files)).hexdigest()
 
 
 def _class_digest(kind: type) -> str:
-    """With the code of its module, if the class is a user's own, such as a phantom."""
+    """The class's name, with a hash of its module if it is a user's own, such as a phantom."""
     with suppress(OSError, TypeError):  # one typed at a prompt has no file
         if not kind.__module__.startswith("tomosr."):
             return (

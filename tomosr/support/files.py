@@ -72,7 +72,7 @@ def move_into_place(finished: Path, path: Path) -> None:
 
 
 def _rename(source: Path, target: Path) -> None:
-    """Windows refuses while either is open: for a moment in a virus scanner, or in a viewer."""
+    """Rename, trying again while Windows refuses because a scanner or a viewer has a file open."""
     if not ON_WINDOWS:
         source.replace(target)
         return

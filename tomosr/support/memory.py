@@ -16,7 +16,7 @@ _ROOT = Path("/")
 
 
 def budget(memory: Memory = None) -> int:
-    """Bytes that one job may use: a size such as `4GB` or a count of bytes, else half the free."""
+    """The bytes that one job may use: `memory` as `4GB` or a number, else half of what is free."""
     if memory is None or memory == "auto":
         return _free() // 2
     match = re.fullmatch(r"(\d+\.?\d*(?:e\+?\d+)?)\s*([kmgt]?)(i?)b?", str(memory).strip().lower())
@@ -44,7 +44,7 @@ def size_text(count: float) -> str:
 
 
 def _free() -> int:
-    """A container or a Slurm job may have less than the machine."""
+    """The free memory in bytes, which a container or a Slurm job may limit."""
     return max(min([psutil.virtual_memory().available, *_free_in_cgroups()]), 0)
 
 

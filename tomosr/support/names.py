@@ -44,7 +44,10 @@ def check_keys(group: str, keys: Iterable[str], accepts: Callable[..., Any]) -> 
 
 
 def _argument_names(accepts: Callable[..., Any]) -> list[str] | None:
-    """Those of its base classes too, as far as `**options` hands them on; None if any will do."""
+    """The names of the keyword arguments that a function or class takes; None if any will do.
+
+    A class also takes those of its base classes, as far as `**options` hands them on.
+    """
     names: list[str] = []
     for each in accepts.__mro__[:-1] if isinstance(accepts, type) else [accepts]:
         parameters = inspect.signature(each).parameters.values()

@@ -15,7 +15,7 @@ from tomosr.io.volumes.write import write_volume
 from tomosr.metrics.rnmp import rnmp
 from tomosr.operators.projector import Projector
 from tomosr.recon.dart import loop
-from tomosr.recon.dart.levels import linearised
+from tomosr.recon.dart.levels import correct_beam_hardening
 from tomosr.recon.dart.reconstruction import DART, upsampled
 from tomosr.recon.dart.voxels import MaskedVoxels, OrderedSubsets
 from tomosr.recon.sirt import SIRT
@@ -143,7 +143,7 @@ def test_the_cubic_is_not_bent_by_noise():
     rng = np.random.default_rng(0)
     expected = rng.random((100, 1, 1000), np.float32)
     measured = expected + np.float32(rng.normal(0, 0.05, expected.shape))
-    result, explained = linearised(measured, expected)
+    result, explained = correct_beam_hardening(measured, expected)
     assert np.abs(result - measured).mean() < 0.001
     assert explained < 0.001
 

@@ -13,7 +13,7 @@ from tomosr.geometry import Geometry, Grid, Scan
 from tomosr.operators.projector import Projector
 from tomosr.recon.sirt import SIRT
 from tomosr.recon.tv.reconstruction import TV
-from tomosr.recon.tv.shrink import Shrink
+from tomosr.recon.tv.shrink import TVDenoiser
 from tomosr.recon.tv.weight import _directions, search_weight
 from tomosr.simulate.scanner import photon_noise
 from tomosr.simulate.shapes import Ellipsoid, line_integrals, rasterise
@@ -111,7 +111,7 @@ def test_a_weight_means_the_same_in_any_unit_and_on_any_grid():
 @pytest.mark.parametrize("shape", [(1, 12, 21), (6, 7, 19)])
 def test_the_proximal_step_converges_to_scikit_images(shape):
     noisy = np.random.default_rng(0).random(shape, np.float32)
-    shrink = Shrink(torch.full(shape, 2.0), Grid(shape, 1), 1)
+    shrink = TVDenoiser(torch.full(shape, 2.0), Grid(shape, 1), 1)
     for _ in range(500):
         result = shrink(torch.from_numpy(noisy), 0.05)
     expected = denoise_tv_chambolle(noisy.squeeze(), 0.1, eps=0, max_num_iter=2000)
@@ -124,7 +124,7 @@ def test_the_kernels_equal_the_step_for_a_gpu(shape):
     rng = np.random.default_rng(0)
     volume, steps = torch.from_numpy(rng.random((2, *shape), np.float32))
     steps[steps < 0.2] = 0
-    fused, plain = (Shrink(steps, Grid(shape, (2, 1, 0.7)), 1) for _ in range(2))
+    fused, plain = (TVDenoiser(steps, Grid(shape, (2, 1, 0.7)), 1) for _ in range(2))
     fused.bounds = plain.bounds = 0.1, 0.8
     for _ in range(3):
         np.testing.assert_allclose(fused(volume, 0.1), plain.portable(volume, 0.1), atol=1e-5)

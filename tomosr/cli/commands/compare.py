@@ -12,13 +12,8 @@ from tomosr.support.errors import InputError, check_choice
 
 log = logging.getLogger(__name__)
 
-SIGNS = {
-    "val_mse_ratio": 1,
-    "mse_ratio": 1,
-    "mse": 1,
-    "psnr": -1,
-    "ssim": -1,
-}  # so that lower is better
+# Each score times its sign is better when lower.
+SIGNS = {"val_mse_ratio": 1, "mse_ratio": 1, "mse": 1, "psnr": -1, "ssim": -1}
 
 
 def compare(config: Config) -> None:
@@ -54,7 +49,7 @@ def _read_run(folder: Path, root: Path) -> tuple[dict[str, Any], Config] | None:
 
 
 def _differing(configs: list[Config]) -> list[str]:
-    """Keys with more than one value. One that only comes with some choice tells nothing more."""
+    """The keys whose values differ between runs, among those whose method and model have them."""
     keys = dict.fromkeys(key for each in configs for key in each if not key.endswith("_target_"))
     kinds = [(each.get("method"), each.get("model.name")) for each in configs]
 

@@ -48,7 +48,10 @@ def _under_srun() -> bool:
 
 
 def _slurm_tasks() -> int:
-    """Of this step. The shell that `salloc -n 4` opens is a step of one, in a job of four."""
+    """The number of tasks in this Slurm step, which may be fewer than the job's.
+
+    The shell that `salloc -n 4` opens is a step of one, in a job of four.
+    """
     return int(os.environ.get("SLURM_STEP_NUM_TASKS") or os.environ.get("SLURM_NTASKS") or 1)
 
 
@@ -74,7 +77,7 @@ def _speak_as_torchrun() -> None:
 
 
 def memory_share(memory: Memory, group: ProcessGroup) -> Memory:
-    """Ranks on one machine divide the default budget; a stated one is each rank's."""
+    """This rank's budget: its share of the machine's default, or all of a stated `memory=`."""
     return (
         budget() // group.local_world_size
         if memory is None and group.local_world_size > 1

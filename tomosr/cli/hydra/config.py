@@ -23,6 +23,7 @@ _SWITCHES = ("overwrite", "resume", "json", "segmentation")
 
 
 def resolved(composed: DictConfig) -> Config:
+    """The composed config as plain values, with its required keys, switches and paths checked."""
     missing = [f"{key!s}=" for key in composed if OmegaConf.is_missing(composed, key)]
     if missing:
         raise InputError(f"Give {' and '.join(missing)}. Add --help to see what each key takes.")
@@ -37,7 +38,7 @@ def resolved(composed: DictConfig) -> Config:
 
 
 def typed_keys() -> set[str]:
-    """Those on the command line."""
+    """The keys that were given on the command line."""
     return (
         set(map(key_of, HydraConfig.get().overrides.task)) if HydraConfig.initialized() else set()
     )

@@ -46,6 +46,7 @@ def separate(arguments: Sequence[str]) -> tuple[list[str], list[str]]:
 
 
 def to_override(argument: str, sweeping: bool = False) -> str:
+    """One `key=value` argument in Hydra's grammar, with its paths quoted."""
     match = _OVERRIDE.fullmatch(argument)
     if argument.startswith("~") and _parses(argument):
         return argument
@@ -78,7 +79,7 @@ def quoted(text: str) -> str:
 
 
 def escaped(text: str) -> str:
-    """So that OmegaConf does not expand `${...}`."""
+    """`text` with each `${` escaped, so that OmegaConf does not expand it."""
     return re.sub(r"(\\*)\$\{", r"\1\1\\${", text)
 
 

@@ -17,7 +17,7 @@ def dilation(layer: int) -> int:
 
 
 def symmetric_indices(size: int, margin: int) -> np.ndarray:
-    """The index that each of -margin ... size + margin - 1 reads. Index -1 reads index 0."""
+    """The indices that pad an axis symmetrically by `margin`, so that index -1 reads index 0."""
     return np.pad(np.arange(size), margin, mode="symmetric")
 
 

@@ -114,7 +114,7 @@ class SubPixel(Network):
         return self._enlarged(self._near(volumes), CUBIC)
 
     def has_kernels_for(self, volumes: Tensor) -> bool:
-        """Whether the CPU kernels serve. They are float32, but quicker than torch's bfloat16."""
+        """Whether the CPU kernels can be used. In float32, they still beat torch's bfloat16."""
         tensors = (volumes, self.bends.data)
         return (
             torch.is_inference_mode_enabled()
@@ -188,13 +188,16 @@ class SubPixel(Network):
 
 
 def trimmed(volumes: Tensor, margin: Sequence[int]) -> Tensor:
-    """Less `margin` voxels at each end of the last three axes."""
+    """The volumes without `margin` voxels at each end of their last three axes."""
     z, y, x = (slice(each, -each or None) for each in margin)
     return volumes[..., z, y, x]
 
 
 def _interpolation(size: int, factor: int, reach: int, like: Tensor) -> Tensor:
-    """(fine, coarse): cell-centred, linear or Keys' cubic, within `reach` of neither end."""
+    """The matrix (fine, coarse) of cell-centred linear or Keys' cubic interpolation.
+
+    It leaves out the fine voxels within `reach` coarse ones of either end.
+    """
     coarse = torch.arange(size, device=like.device)
     fine = torch.arange(reach * factor, (size - reach) * factor, device=like.device)
     # Whole numbers until the division, so that a voxel gets the same weights in every tile.

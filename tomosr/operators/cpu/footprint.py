@@ -1,4 +1,6 @@
-"""The shadow of a voxel on an upright detector, which every kernel uses in both directions.
+"""The footprint (shadow) of a voxel on an upright detector, as all the kernels use it.
+
+This is the separable footprint of Long, Fessler and Balter (2010).
 
 Along a row the shadow is a trapezoid, and along a column a box. A pixel takes the share that falls
 on it, whatever the ratio of their sizes. FDK interpolates instead, which is the same as casting a
@@ -13,9 +15,8 @@ from tomosr.operators.cpu.lanes import absolute, filled, inlined, sqrt, with_sig
 
 ZERO, HALF, ONE = np.float32(0), np.float32(0.5), np.float32(1)
 TINY = np.float32(1e-6)
-NEAREST = np.float32(
-    1e-4
-)  # to the source that a voxel can be, as a share of the detector's distance
+# The least distance of a voxel from the source, as a share of the detector's distance.
+NEAREST = np.float32(1e-4)
 
 
 @inlined

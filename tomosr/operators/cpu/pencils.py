@@ -88,7 +88,7 @@ def round_up(count: int, multiple: int) -> int:
 
 
 def spans(count: int, multiple: int, parts: int | None = None) -> list[tuple[int, int]]:
-    """`range(count)` in pieces: by default several a thread, so that none waits for long."""
+    """(start, stop) pairs that divide `range(count)`; by default several for each thread."""
     threads = torch.get_num_threads()
     parts = parts or (1 if threads == 1 else 8 * threads)
     size = round_up(max(math.ceil(count / parts), 1), multiple)
@@ -96,7 +96,7 @@ def spans(count: int, multiple: int, parts: int | None = None) -> list[tuple[int
 
 
 def pencil_length(grid: Grid, voxels: np.ndarray | None) -> int:
-    """Long pencils, unless short ones skip enough unlisted voxels to repay their overhead."""
+    """The length to cut pencils to: long, unless short ones skip enough voxels to pay off."""
     depth, height, width = grid.shape
     longest = round_up(math.ceil(depth / math.ceil(depth / _LONGEST)), LANES)
     if voxels is None:

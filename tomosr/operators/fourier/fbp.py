@@ -1,4 +1,4 @@
-"""`recon.engine`: the Fourier stand-in for an `FDK` layer's slabs, and when to take it."""
+"""FBP by the Fourier engine, and the choice between that and the direct sum."""
 
 import math
 from typing import Any
@@ -22,7 +22,7 @@ _LEAST_SECONDS = 0.1  # of the direct sum, for `auto` to consider leaving it
 
 
 def with_engine(fdk: FDK, engine: str) -> "FDK | FourierFBP":
-    """`fdk`, or what makes the same slabs by the Fourier engine.
+    """`fdk` itself, or a `FourierFBP` that makes the same slabs, as `recon.engine` decides.
 
     The choice rests on the whole grid and on fixed costs, so every slab and CPU makes it alike.
     """
@@ -82,7 +82,7 @@ class FourierFBP:
 
     @property
     def _most_slices(self) -> float:
-        """Whose views may be held at once."""
+        """How many slices' views fit in memory at once."""
         rows = min(self._fdk.memory / 4, SLAB_BYTES) / self._row_bytes
         return (rows - self._spare_rows) / self._rows_a_slice
 
@@ -99,7 +99,10 @@ class FourierFBP:
 
 
 def _filter_obstacle(fdk: FDK) -> str | None:
-    """Rebinning merges opposite views, whose columns run opposite ways."""
+    """Why the Fourier engine cannot use this filter, or None if it can.
+
+    Rebinning merges opposite views, whose columns run opposite ways, so the filter must be even.
+    """
     if fdk.geometry.beam == "parallel" or isinstance(fdk.filter, str):
         return None
     is_even = (fdk.filter - fdk.filter.flip(-1)).abs().max() <= 1e-4 * fdk.filter.abs().max()
@@ -107,12 +110,15 @@ def _filter_obstacle(fdk: FDK) -> str | None:
 
 
 def _joined(bank: np.ndarray, combine: Combine) -> np.ndarray:
-    """(filter, y, x) as (y, x)."""
+    """The slice (y, x) that `combine` makes of a filter bank's slices (filter, y, x)."""
     return combined(torch.from_numpy(bank).transpose(0, 1), combine)[:, 0].numpy()
 
 
 def _direct_seconds(fdk: FDK) -> float:
-    """Roughly, on one core. Volumes are summed in runs along z, so thin ones cost more a slice."""
+    """An estimate of the direct sum's time on one core.
+
+    Volumes are summed in runs along z, so thin ones cost more for each slice.
+    """
     upright, (depth, height, width) = fdk.plan.upright, fdk.grid.shape
     a_pixel = 0.9 if upright.is_2d else 2 + 0.15 * max(depth, 16)
     summing = a_pixel * height * width * (0.4 + 0.6 * fdk.n_filters)

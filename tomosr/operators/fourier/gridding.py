@@ -2,7 +2,7 @@
 
 By the Fourier slice theorem, the spectrum of a view is a line through the middle of the image's.
 Each point of it is spread over the nearest cells of a slightly finer grid, and the image is then
-divided by the fading that this causes. The window is that of Barnett, Magland and af Klinteberg
+divided by the transform of that window. The window is that of Barnett, Magland and af Klinteberg
 (2019), the exponential of a semicircle.
 """
 
@@ -49,7 +49,7 @@ class Gridding:
         offsets = [np.arange(n) - n // 2 for n in shape]
         self._rows = offsets[0] % self._size[0]
         self._gains = [
-            1 / _fading(width, each / size)
+            1 / _window_transform(width, each / size)
             for width, each, size in zip((_TALL, _WIDE), offsets, self._size, strict=True)
         ]
         self._tables = _weights(_TALL), np.repeat(_weights(_WIDE), 2, 1)
@@ -75,7 +75,10 @@ class Gridding:
         self._sweep(_sample, spectrum, waves, response, lines)
 
     def image(self, spectrum: np.ndarray, out: np.ndarray) -> None:
-        """Fill `out` with twice the real part of the waves' sum. This spoils the spectrum."""
+        """Fill `out` with the image that has this spectrum, which is overwritten.
+
+        The image is twice the real part of the sum of the waves.
+        """
         (height, width), before = self._size, self.shape[1] // 2
         spectrum[height : height + _TOP] += spectrum[:_TOP]
         spectrum[_TOP : _TALL - 1] += spectrum[height + _TOP :]
@@ -127,13 +130,13 @@ def _window(width: int, distance: np.ndarray) -> np.ndarray:
 
 @cache
 def _weights(width: int) -> np.ndarray:
-    """(place within the cell, cell)."""
+    """The gridding window as a table, by (position within a cell, neighbouring cell)."""
     places = (np.arange(2**_BITS)[:, None] + 0.5) / 2**_BITS
     return _window(width, np.arange(width) - (width // 2 - 1) - places).astype(np.float32)
 
 
-def _fading(width: int, frequencies: np.ndarray) -> np.ndarray:
-    """The window's Fourier transform."""
+def _window_transform(width: int, frequencies: np.ndarray) -> np.ndarray:
+    """The gridding window's Fourier transform, by which the image is divided (deapodisation)."""
     nodes, weights = np.polynomial.legendre.leggauss(32)
     waves = np.cos(np.pi * width * frequencies[:, None] * nodes)
     return (waves @ (weights * _window(width, nodes * width / 2)) * width / 2).astype(np.float32)

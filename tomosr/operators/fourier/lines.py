@@ -43,29 +43,29 @@ class ParallelViews:
 
 
 def may_use(engine: str, geometry: Geometry, grid: Grid, obstacle: str | None = None) -> bool:
-    """Whether `recon.engine` allows the Fourier engine here. If it demands that in vain, refuse."""
+    """Whether the Fourier engine may be used. Refuses `engine=fourier` where it cannot work."""
     check_choice("recon.engine", engine, ENGINES)
     if engine == "direct":
         return False
     obstacle = _obstacle(geometry, grid) or obstacle
     if engine == "fourier" and obstacle:
         raise InputError(f"recon.engine=fourier {obstacle}. Use recon.engine=auto.")
-    return not obstacle and (engine == "fourier" or _nearness(geometry, grid) <= _NEAREST)
+    return not obstacle and (engine == "fourier" or _relative_radius(geometry, grid) <= _NEAREST)
 
 
 def _obstacle(geometry: Geometry, grid: Grid) -> str | None:
-    """Why the spectrum of each slice cannot be had from its own rays; None if it can."""
+    """Why the Fourier engine cannot work on this scan, or None if it can."""
     source = geometry.parts[0]
     if geometry.beam == "parallel":
         climb = np.abs(source[:, 2] / np.linalg.norm(source, axis=1)).max() * grid.size[1:].max()
         return None if climb < 0.01 * geometry.pixel[0] else "needs level rays, and these tilt"
     if geometry.beam == "cone" and not geometry.is_2d:
         return "needs a fan or parallel beam, and this is a cone of several rows"
-    return None if _nearness(geometry, grid) < 1 else "needs a grid within the source's path"
+    return None if _relative_radius(geometry, grid) < 1 else "needs a grid within the source's path"
 
 
-def _nearness(geometry: Geometry, grid: Grid) -> float:
-    """How far the grid's corners reach toward the source: 0 is the axis, and 1 the source."""
+def _relative_radius(geometry: Geometry, grid: Grid) -> float:
+    """The distance of the grid's corners from the axis, over that of the source."""
     if geometry.beam == "parallel":
         return 0.0
     corners, sources = (

@@ -30,7 +30,10 @@ _LEAST_SECONDS = 0.03  # of the direct sum, for `auto` to consider leaving it
 def fourier_projector(
     geometry: Geometry, grid: Grid, engine: str, backend: str, memory: float, subsets: int = 1
 ) -> "FourierProjector | None":
-    """For a loop that takes the views in so many `subsets`; None where the direct sum is better."""
+    """A `FourierProjector`, or None where the direct sum is better.
+
+    `subsets` is the number of parts in which the solver projects the views.
+    """
     geometry = detector.levelled(geometry, grid)
     is_plain = geometry.is_2d or (
         detector.is_upright(geometry) and np.ptp(detector.matrices(geometry)[:, 2], 0).max() < 1e-3
@@ -66,15 +69,15 @@ class FourierProjector:
         self._at_once = min(torch.get_num_threads(), memory / 8 / self.working_bytes)
 
     def seconds(self, subsets: int) -> float:
-        """Roughly, for one slice and all views."""
+        """An estimate of the time to project one slice to all views, on one core."""
         fan, points = self._views.rebinning, len(self._views.lines) * self._period
-        each_call = 10 * math.prod(self._grid.shape[1:]) + 20 * points * bool(fan)
+        each_call = 10 * math.prod(self._grid.shape[1:]) + (20 * points if fan else 0)
         all_views = 6 * self._geometry.n_views * fan.width if fan else 18 * points
         return 1e-9 * (subsets * each_call + all_views)
 
     @property
     def working_bytes(self) -> int:
-        """What each thread holds."""
+        """The memory that each thread needs."""
         fan, rows = self._views.rebinning, self._geometry.n_views * self._views.n_columns
         spectrum = math.prod(self._gridding.spectrum_shape)
         return 4 * (4 * spectrum + 2 * rows + (math.prod(fan.shape) if fan else 0))
@@ -164,7 +167,7 @@ class FourierProjector:
 
     @cached_property
     def _inverse_coverage(self) -> np.ndarray:
-        """(view, column): what makes a mean of the parallel rays that meet each pixel of a fan."""
+        """The factors (view, column) that turn a fan pixel's sum of parallel rays into a mean."""
         if not (fan := self._views.rebinning):
             return np.ones(0)
         coverage = fan.fans(np.ones(fan.shape, np.float32), slice(None))

@@ -1,4 +1,4 @@
-"""A fan beam's rays, sorted into parallel views.
+"""Fan-to-parallel rebinning: a fan beam's rays, sorted into parallel views.
 
 Each ray is shared among the nearest of the parallel views, which are dense enough to hold the
 finest detail at the rim. No view is interpolated from its neighbours, so the fan's angles may be
@@ -22,7 +22,7 @@ _BLOCK = 32  # rays whose views stay in the cache together
 
 
 class Rebinning:
-    """From rows of an upright detector, with `margins` more columns on either side of it.
+    """Rebins rows of an upright detector that have `margins` more columns on either side.
 
     The parallel views have `width` rays, `pitch` mm apart and centred on the axis. Offsets in
     view i count along the direction `angles[i]`, in radians from x toward y.
@@ -57,7 +57,7 @@ class Rebinning:
         self._fans = fans[:1] if (np.abs(fans - fans[0]) < 1e-6 * sizes).all() else fans
 
     def parallel(self, rows: np.ndarray, which: slice = slice(None)) -> np.ndarray:
-        """(angle, `width`) from FDK's weighted rows (view, column), which start and end in a 0."""
+        """The parallel views (angle, `width`) of FDK's weighted rows, which start and end in 0."""
         count, margin = len(self.angles), self._margin
         views = np.zeros(self.shape, np.float32)
         self._sweep(rows, views, which, True)

@@ -23,7 +23,7 @@ from tomosr.operators.fourier.lines import BLOCK, HIGHEST, ParallelViews
 
 
 class FourierSlices:
-    """For the slices of one grid, from views that a `ViewPlan` has made upright and weighted."""
+    """Reconstructs a grid's slices from views that a `ViewPlan` has made upright and weighted."""
 
     def __init__(self, plan: ViewPlan, grid: Grid, n_filters: int) -> None:
         self._geometry, self._grid, self._n_filters = plan.upright, grid, n_filters
@@ -42,7 +42,7 @@ class FourierSlices:
 
     @property
     def seconds(self) -> float:
-        """Roughly what a slice takes on one core."""
+        """An estimate of the time for one slice, on one core."""
         points, voxels = len(self._lines) * self._period, math.prod(self._grid.shape[1:])
         rebinned = self._geometry.n_views * self._rebinning.width if self._rebinning else 0
         each_filter = 9 * points + 10 * voxels
@@ -50,7 +50,7 @@ class FourierSlices:
 
     @property
     def working_bytes(self) -> int:
-        """What each thread holds while it makes a slice."""
+        """The memory that each thread needs while it makes a slice."""
         spectra = 3 * self._n_filters * math.prod(self._gridding.spectrum_shape)
         if not self._rebinning:
             return 4 * spectra
@@ -72,7 +72,7 @@ class FourierSlices:
         return make
 
     def _responses(self, taps: Tensor | str) -> np.ndarray:
-        """(filter, 1, harmonic), with the scale of the inverse transform."""
+        """The filters' spectra (filter, 1, harmonic), scaled for the inverse transform."""
         reach = int(np.abs(self._offsets).max())
         bank = torch.atleast_2d(filter_taps(taps, reach) if isinstance(taps, str) else taps)
         bank = pad(bank.detach().cpu().double(), [reach - bank.shape[1] // 2] * 2).numpy()

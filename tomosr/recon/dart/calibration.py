@@ -12,7 +12,10 @@ from tomosr.recon.dart.loop import Segmentation
 
 @dataclass(frozen=True)
 class Calibration:
-    """`levels` count from air. `curve` is the correction of the line integrals, if one was kept."""
+    """The grey levels, counted from air, their thresholds, and the beam-hardening `curve`.
+
+    `curve` corrects the line integrals. It is None if no correction was kept.
+    """
 
     levels: np.ndarray
     thresholds: np.ndarray
@@ -27,7 +30,7 @@ class Calibration:
         return cls(run.levels, midway(run.levels), Polynomial.fit(x, y, 3))
 
     def corrected(self, measured: np.ndarray) -> np.ndarray:
-        """Beyond the values that it was fitted to, the curve runs on straight."""
+        """`measured` through the curve, which is continued linearly beyond its fitted range."""
         if self.curve is None:
             return measured
         within = measured.clip(*self.curve.domain)

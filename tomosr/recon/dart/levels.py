@@ -15,7 +15,8 @@ BANDS = 24  # of grey values, between which a threshold may fall
 SEARCH_VIEWS = 20
 
 
-def segmented(volume: np.ndarray, thresholds: np.ndarray) -> np.ndarray:
+def apply_thresholds(volume: np.ndarray, thresholds: np.ndarray) -> np.ndarray:
+    """Each voxel's label: the number of thresholds that its value exceeds."""
     labels = np.zeros(volume.shape, np.uint8)
     for threshold in np.asarray(thresholds, np.float32):
         labels += volume > threshold
@@ -23,6 +24,7 @@ def segmented(volume: np.ndarray, thresholds: np.ndarray) -> np.ndarray:
 
 
 def midway(levels: np.ndarray) -> np.ndarray:
+    """The thresholds half way between neighbouring levels."""
     return (levels[1:] + levels[:-1]) / 2
 
 
@@ -59,12 +61,12 @@ def search_thresholds(
     edges = np.linspace(0, _brightest(volume), max(BANDS, 2 * materials) + 1)[1:-1]
     views = np.argsort(projector.geometry.angles % 180)[:: -(-len(measured) // SEARCH_VIEWS)]
     some = Projector(projector.geometry.select(views), projector.grid, projector.backend)
-    rays, bands = OrderedSubsets(some, [slice(0, len(views))]), segmented(volume, edges)
+    rays, bands = OrderedSubsets(some, [slice(0, len(views))]), apply_thresholds(volume, edges)
     shadows = [MaskedVoxels(rays, bands == band + 1).project() for band in range(len(edges))]
     products = _gram_matrix([*shadows, measured[views]])
 
     def fit(cuts: list[int]) -> tuple[float, np.ndarray]:
-        """The distance, less a constant, and the levels, with materials from these bands up."""
+        """The distance less a constant, and the levels, if materials start at these bands."""
         labels = np.searchsorted(sorted(cuts), np.arange(len(edges)), "right")
         members = np.equal.outer(np.arange(1, len(cuts) + 1), labels)
         overlaps = members @ products[:-1, -1]
@@ -93,11 +95,11 @@ def _brightest(volume: np.ndarray) -> float:
     return float(edges[2:][np.searchsorted(mass, 0.99 * mass[-1])])
 
 
-def linearised(measured: np.ndarray, expected: np.ndarray) -> tuple[np.ndarray, float]:
-    """`measured` through the cubic that makes it proportional to `expected`, at its own scale.
+def correct_beam_hardening(measured: np.ndarray, expected: np.ndarray) -> tuple[np.ndarray, float]:
+    """`measured` corrected by the cubic that makes it proportional to `expected`.
 
-    This absorbs beam hardening and an offset in air. The second result is the share of the squared
-    distance between the two that a cubic explains.
+    The cubic absorbs beam hardening and an offset in air, and keeps the scale of `measured`. The
+    second result is the share of the squared distance between the two that a cubic explains.
     """
     stride = (measured.size // 500_000) | 1
     x, y = (each.ravel()[::stride].astype(float) for each in (measured, expected))

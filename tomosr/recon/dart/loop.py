@@ -4,7 +4,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from tomosr.recon.dart.levels import fitted_levels, linearised, midway, segmented
+from tomosr.recon.dart.levels import apply_thresholds, correct_beam_hardening, fitted_levels, midway
 from tomosr.recon.dart.voxels import MaskedVoxels, OrderedSubsets
 
 RUN = 16
@@ -29,7 +29,7 @@ class Segmentation:
     ) -> None:
         self.rays, self.measured, self.target = rays, measured, measured
         self.values, self.levels = values, np.asarray(levels, np.float32)
-        self.first_thresholds, self.labels = thresholds, segmented(values, thresholds)
+        self.first_thresholds, self.labels = thresholds, apply_thresholds(values, thresholds)
         materials = range(1, len(levels))
         self.shadows = np.stack([MaskedVoxels(rays, self.labels == k).project() for k in materials])
         self.iterations, self.corrected = 0, False
@@ -47,12 +47,12 @@ class Segmentation:
         return float(np.sqrt(np.mean(np.square(self.residual), dtype=float)))
 
     def beats(self, corrected: "Segmentation") -> bool:
-        """Whether this uncorrected run is the better one.
+        """Whether this uncorrected run is better than the one `corrected` for beam hardening.
 
-        Any three more numbers fit a little better, as they take up the steps of a voxel's edge, so
-        the cubic must earn its place. Hardening and scatter only ever lower the thick paths: a
-        curve that bends the other way must earn it twice over. Speckle can mimic real hardening
-        almost as well as the cubic, so against speckle a large bend wins a tie.
+        The cubic's three further parameters always lower the error a little, so it must win by a
+        margin. Hardening and scatter only ever lower the thick paths, so a curve that bends the
+        other way must halve the error. Speckled labels can mimic real hardening almost as well as
+        the cubic, so against those a strongly bent curve wins a tie.
         """
         change = corrected.target - self.measured
         if _bulge(self.measured, change) > WRONG_WAY:
@@ -65,16 +65,19 @@ class Segmentation:
         return self.error < margin * corrected.error
 
     def correct(self) -> None:
-        self.target, self.corrected = linearised(self.measured, self.expected)[0], True
+        self.target, self.corrected = correct_beam_hardening(self.measured, self.expected)[0], True
 
     def fit_levels(self) -> None:
-        """A fit that would put the levels out of order, as an unused one does, is passed over."""
+        """Fit the levels to the projections, unless that would put them out of order.
+
+        That happens when a level has no voxels.
+        """
         levels = fitted_levels(self.shadows, self.target)
         if np.all(np.diff(levels) > 0):
             self.levels = levels.astype(np.float32)
 
     def fit_scale(self) -> None:
-        """Keep the levels' ratios and the labels' mass; the cubic leaves the scale open."""
+        """Scale all levels by one factor to fit the projections, as the cubic leaves it open."""
         expected = self.expected
         overlap = np.vdot(expected, self.target)
         if overlap > 0:
@@ -82,7 +85,8 @@ class Segmentation:
 
     def boundary(self) -> np.ndarray:
         """The voxels that touch another label, even at a corner."""
-        return over_neighbours(self.labels, np.minimum) != over_neighbours(self.labels, np.maximum)
+        lowest = neighbourhood_filter(self.labels, np.minimum)
+        return lowest != neighbourhood_filter(self.labels, np.maximum)
 
     def improve(self, free: np.ndarray, steps: Iterable[int], smoothing: float) -> int:
         """One iteration. Returns how many labels changed."""
@@ -90,7 +94,7 @@ class Segmentation:
         voxels = MaskedVoxels(self.rays, free)
         values[free] = voxels.sirt(self.values[free], values[free], self.residual, steps)
         self.values = smoothed(values, smoothing)
-        labels = segmented(self.values, midway(self.levels))
+        labels = apply_thresholds(self.values, midway(self.levels))
         changed = labels != self.labels
         voxels, new, old = MaskedVoxels(self.rays, changed), labels[changed], self.labels[changed]
         self.shadows = self.shadows + np.stack(
@@ -126,13 +130,16 @@ def undecided(values: np.ndarray, levels: np.ndarray, tolerance: float) -> np.nd
 def smoothed(values: np.ndarray, strength: float) -> np.ndarray:
     """Each voxel keeps `1 - strength` of its value, and takes the rest from its neighbours."""
     share = strength / max(3 ** sum(size > 1 for size in values.shape) - 1, 1)
-    result = over_neighbours(values, np.add) * np.float32(share)
+    result = neighbourhood_filter(values, np.add) * np.float32(share)
     result += values * np.float32(1 - strength - share)
     return result
 
 
-def over_neighbours(volume: np.ndarray, combine: np.ufunc) -> np.ndarray:
-    """Each voxel combined with its 26 neighbours, or 8 in a single slice. Edges are repeated."""
+def neighbourhood_filter(volume: np.ndarray, combine: np.ufunc) -> np.ndarray:
+    """A 3 x 3 x 3 filter (3 x 3 for one slice) with `np.add`, `np.minimum` or `np.maximum`.
+
+    Edges are repeated.
+    """
     for axis in np.flatnonzero(np.array(volume.shape) > 1):
         source = np.moveaxis(volume, axis, 0)
         result = np.empty_like(source)

@@ -30,7 +30,7 @@ class Outline:
         return np.linalg.norm((points - self.center) @ inverse.T, axis=-1)[None] < 1
 
     def chords(self, geometry: Geometry) -> np.ndarray:
-        """The length inside of each ray (view, 1, column), in mm."""
+        """The length in mm of each ray (view, 1, column) within the outline."""
         points, directions = geometry.rays(*np.indices(geometry.shape))
         inverse = np.linalg.inv(self.axes).T
         start, step = (points[..., :2] - self.center) @ inverse, directions[..., :2] @ inverse
@@ -40,12 +40,13 @@ class Outline:
 
 
 def air_level(scan: Scan) -> float:
+    """The line integral in air: the median of the two outer columns on each side."""
     values = np.asarray(scan.projections)
     return float(np.median(values[..., [0, 1, -2, -1]]))
 
 
 def fitted_outline(scan: Scan) -> Outline | None:
-    """None if the shadows leave the detector, or fit no ellipse."""
+    """The sample's outline, or None if its shadows leave the detector or fit no ellipse."""
     tangents = _tangents(scan.select(np.argsort(scan.geometry.angles)))
     if tangents is None:
         return None
@@ -73,7 +74,7 @@ def fitted_outline(scan: Scan) -> Outline | None:
 
 
 def _beyond_noise(misses: np.ndarray) -> float:
-    """The root mean square of what neighbouring views share."""
+    """The root mean square of `misses` without its noise, from the covariance of neighbours."""
     return float(np.sqrt(max(np.mean(misses[1:] * misses[:-1]), 0)))
 
 

@@ -17,9 +17,9 @@ from tomosr.operators.projector import Projector
 from tomosr.recon.base import Reconstruction
 from tomosr.recon.dart.calibration import Calibration
 from tomosr.recon.dart.keys import check_share, checked_levels
-from tomosr.recon.dart.levels import linearised, midway, search_thresholds
+from tomosr.recon.dart.levels import correct_beam_hardening, midway, search_thresholds
 from tomosr.recon.dart.loop import Segmentation, random_voxels, undecided
-from tomosr.recon.dart.report import assess, size_of
+from tomosr.recon.dart.report import assess, root_mean_square
 from tomosr.recon.dart.short_arc import is_short_arc, short_arc_start
 from tomosr.recon.dart.voxels import MaskedVoxels, OrderedSubsets, upsampled
 from tomosr.recon.extent import margins, rows_seeing
@@ -118,7 +118,7 @@ class DART(Reconstruction):
                 grid, lambda a, b: grey[labels[a:b]], len(labels), labels, report, scan.name, origin
             )
 
-        known, size = Calibration.of(result), size_of(result.measured)
+        known, size = Calibration.of(result), root_mean_square(result.measured)
         fixed = replace(self, levels=levels.tolist(), correction=False)
 
         def solve(slab: Slab) -> np.ndarray:
@@ -186,7 +186,7 @@ class DART(Reconstruction):
         # Over a short arc, wrong labels fit hardened views as well as right ones fit corrected.
         if self.correction != "auto" or start.corrected:
             return self._run(start, fineness, correct=bool(self.correction))
-        if linearised(start.measured, start.expected)[1] < WORTH_CORRECTING:
+        if correct_beam_hardening(start.measured, start.expected)[1] < WORTH_CORRECTING:
             return self._run(start, fineness, correct=False)
         # Walls that the start has missed can pass for beam hardening. Only trying both tells.
         corrected = self._run(start, fineness, correct=True)

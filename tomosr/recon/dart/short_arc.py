@@ -16,7 +16,7 @@ from torch import Tensor
 from tomosr.geometry import Grid, Scan
 from tomosr.operators.projector import Projector
 from tomosr.recon.dart.outline import Outline, air_level, fitted_outline
-from tomosr.recon.dart.report import noise_in, size_of
+from tomosr.recon.dart.report import estimate_noise, root_mean_square
 from tomosr.recon.system import System, interleaved
 from tomosr.recon.tv.solver import Solver
 from tomosr.support.progress import progress
@@ -66,10 +66,11 @@ def short_arc_start(scan: Scan, grid: Grid, backend: str) -> tuple[np.ndarray, f
         Projector(geometry, coarse, backend), measured, outline.mask(coarse, 0.7 * voxel)
     )
     rim = outline.mask(coarse, -0.7 * voxel) & ~outline.mask(coarse, -1.5 * voxel)
-    shares = _solved(_Pulling(system, subsets, rim), powers)
+    shares = _solved(_BinaryTVSolver(system, subsets, rim), powers)
 
     residual = (system.project(system.pack(shares / voxel)) - system.measured)[0].cpu().numpy()
-    if size_of(residual) ** 2 - noise_in(residual) ** 2 > (MAX_MISFIT * size_of(measured)) ** 2:
+    unexplained = root_mean_square(residual) ** 2 - estimate_noise(residual) ** 2
+    if unexplained > (MAX_MISFIT * root_mean_square(measured)) ** 2:
         log.info("The arc is short, and no volume within the fitted %s explains it.", outline.kind)
         return None
     log.info("The arc is short, so the outline is taken to be the %s that fits.", outline.kind)
@@ -79,8 +80,11 @@ def short_arc_start(scan: Scan, grid: Grid, backend: str) -> tuple[np.ndarray, f
     return fine[None], float(powers[:, 0].sum() / lengths.sum())
 
 
-class _Pulling(Solver):
-    """Values run from 0 to 1 over a voxel's width, and the `rim` is full."""
+class _BinaryTVSolver(Solver):
+    """A TV solver that also pulls each voxel toward air or matter, and keeps the `rim` solid.
+
+    Values run from 0 to the reciprocal of a voxel's width.
+    """
 
     def momenta(self, count: int) -> list[float]:
         return [MOMENTUM] * count
@@ -97,8 +101,11 @@ class _Pulling(Solver):
         return torch.maximum(super().prior(packed, weight), self.rim)
 
 
-def _solved(solver: _Pulling, powers: np.ndarray) -> np.ndarray:
-    """Each round also fits the beam's hardening again, as a cubic with these `powers`."""
+def _solved(solver: _BinaryTVSolver, powers: np.ndarray) -> np.ndarray:
+    """The share of matter in each voxel, after rounds of TV with a growing pull.
+
+    Each round also fits the beam hardening again, as a cubic in the line integrals' `powers`.
+    """
     system = solver.system
     first = system.measured.cpu().numpy().ravel().astype(float)
     volume = system.support * (0.7 * solver.full)

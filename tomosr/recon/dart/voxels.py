@@ -56,7 +56,7 @@ class MaskedVoxels:
         steps: Iterable[int],
         momentum: float = 0.0,
     ) -> np.ndarray:
-        """Improve `values`, keeping them at 0 or above.
+        """These voxels' `values` after some steps of SIRT, kept at 0 or above.
 
         `residual` is what the projections lack when these voxels are `assumed`, so the other
         voxels are never projected. The numbers in `steps` choose the subsets.

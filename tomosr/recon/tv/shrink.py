@@ -1,4 +1,4 @@
-"""The proximal step of total variation: the nearby volume that has less of it.
+"""The proximal operator of total variation, which is TV denoising (Chambolle, 2004).
 
 It minimises `sum((x - volume)**2 / (2 * steps)) + weight * sum(|gradient of x|)` within bounds, by
 Chambolle's ascent on the dual field. That field is kept from call to call. The volumes of
@@ -19,8 +19,8 @@ from tomosr.operators.threads import thread_map
 PACE = 0.6  # the ascent converges below 1; near that limit, momentum makes it flutter
 
 
-class Shrink:
-    """`steps` (z, y, x) says how far each voxel may move; at 0 it is fixed.
+class TVDenoiser:
+    """One step of TV denoising. `steps` (z, y, x) is each voxel's step size; at 0 it is fixed.
 
     Gradients are differences between neighbours, times `length` over their distance.
     """

@@ -10,14 +10,14 @@ from torch import Tensor
 
 from tomosr.recon.sirt import sirt
 from tomosr.recon.system import System, interleaved
-from tomosr.recon.tv.shrink import Shrink
+from tomosr.recon.tv.shrink import TVDenoiser
 from tomosr.support.progress import progress
 
 MIN_COVERAGE = 0.05  # of the largest; voxels that few rays cross would take wild steps
 
 
 def subsets_of(angles: np.ndarray) -> tuple[np.ndarray, list[slice]]:
-    """An order of the views, and runs of it that each sample the whole path of the source.
+    """TV's ordered subsets: an order of the views, and slices of it that each span the scan.
 
     More subsets are quicker, but momentum piles up their differences unless each has many views.
     """
@@ -46,11 +46,14 @@ class Solver:
         cells = grid.voxel_size[1] * grid.voxel_size[2] / pixel**2
         cells *= 1 if geometry.is_2d else grid.voxel_size[0] / height
         self.scale = pixel * cells / len(subsets)
-        self.shrink = Shrink(engine.unpack(self.steps)[0], grid, pixel)
+        self.shrink = TVDenoiser(engine.unpack(self.steps)[0], grid, pixel)
         self.shrink.bounds = 0.0 if nonnegative else -math.inf, math.inf
 
     def improve(self, volume: Tensor, weight: float, count: int, label: str = "") -> Tensor:
-        """The packed `volume` after `count` steps, which it is used up by. A `label` shows them."""
+        """The packed volume after `count` steps. `volume` is overwritten.
+
+        With a `label`, it shows a progress bar.
+        """
         engine, measured = self.system.engine, self.system.measured
         even, prior = measured.new_ones(()).expand_as(measured), partial(self.prior, weight=weight)
         steps = [[views] for views in islice(cycle(self.subsets), count)]
@@ -58,7 +61,11 @@ class Solver:
         return sirt(engine, volume, measured, even, self.steps, shown, prior, self.momenta(count))
 
     def momenta(self, count: int) -> list[float]:
-        """Few views need much momentum to fill their gaps. It falls at the end, so they settle."""
+        """The limit of Nesterov's momentum at each of `count` steps.
+
+        Few views need much momentum to fill their gaps. It falls at the end, so that the volume
+        settles.
+        """
         highest = max(1 - 0.01 * max(len(self.subsets), 3), 0.9)
         return np.interp(np.arange(count) / count, [0.7, 1], [highest, 0.7]).tolist()
 

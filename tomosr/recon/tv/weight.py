@@ -23,7 +23,7 @@ MIN_NOISE = 5e-4  # of the largest line integral; voxels fit no scan more closel
 
 
 def held_out_weight(problem: Problem, steps: int, nonnegative: bool) -> float:
-    """Chosen on a band of the scan, for a solver that will take this many `steps`."""
+    """TV's weight, cross-validated on a band of the scan for a solver of this many `steps`."""
     band = problem.slabs.typical(problem.scan, problem.wanted, BAND)
     scan = band.scan(problem.scan).loaded()
     guess, n_views = first_weight(scan), scan.geometry.n_views
@@ -63,7 +63,7 @@ def _trial(
 
 
 def first_weight(scan: Scan) -> float:
-    """A guess from the noise, which adds up as the root of the number of views."""
+    """A first guess of TV's weight: the noise's deviation times the root of the number of views."""
     values = np.asarray(scan.projections[:: max(scan.geometry.n_views // 32, 1)])
     peak = float(np.abs(values).max()) or 1.0
     bends = np.abs(np.diff(values, 2)[np.abs(values[..., 1:-1]) > 0.1 * peak])
@@ -72,7 +72,10 @@ def first_weight(scan: Scan) -> float:
 
 
 def search_weight(error: Callable[[float], float], guess: float) -> float:
-    """Where `error` is least. Walks downhill from `guess`, and ends on a parabola's vertex."""
+    """The weight at which `error` is least, searched from `guess` in factors of `RATIO`.
+
+    The last three trials are refined by a parabola.
+    """
     errors = {0: error(guess)}
     while len(errors) < MAX_TRIALS:
         best = min(errors, key=errors.__getitem__)

@@ -46,7 +46,7 @@ class Sweep:
         return self.n_views if self.n_views == self.period else self.n_views - 1
 
     def views(self, places: Any) -> np.ndarray:
-        """The view at each place. Past the ends, a full turn wraps and a short scan holds."""
+        """The view at each place. Past the ends, a full turn wraps and a short scan clamps."""
         places = np.asarray(places)
         if self.period is None:
             return np.clip(places, 0, self.n_views - 1)
@@ -84,5 +84,5 @@ def filled(
 
 
 def _steps(scan: Scan) -> np.ndarray:
-    """The shorter way round, as an encoder may jump from 359 to 0 degrees."""
+    """The steps between views in degrees, the shorter way round, as angles may wrap at 360."""
     return (np.diff(scan.geometry.angles) + 180) % 360 - 180

@@ -58,7 +58,7 @@ class Foam(Phantom):
 
     @property
     def voxel(self) -> float:
-        """The overview's, in mm."""
+        """The overview's voxel size, in mm."""
         return DETECTOR / self.size
 
     @cached_property

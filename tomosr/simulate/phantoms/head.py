@@ -73,7 +73,7 @@ class Head(DenselyScanned):
 
 
 def _apart(shapes: list[Ellipsoid]) -> list[Ellipsoid]:
-    """Those that touch no earlier one, as two cavities would take the same matter away twice."""
+    """The shapes that touch no earlier one, as two cavities would remove the same matter twice."""
 
     def touch(a: Ellipsoid, b: Ellipsoid) -> bool:
         distance = np.linalg.norm(np.subtract(a.center, b.center))

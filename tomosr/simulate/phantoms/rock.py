@@ -66,7 +66,7 @@ class Rock(Phantom):
 
     @property
     def voxel(self) -> float:
-        """The overview's, in mm."""
+        """The overview's voxel size, in mm."""
         return FIELD / self.size
 
     def simulate(self) -> Simulation:
@@ -78,7 +78,7 @@ class Rock(Phantom):
         return Simulation({}, {"truth": self.truth(part.refined(round(self.zoom)))}, counted)
 
     def scan(self, name: str) -> Scan:
-        """As it would be read from its folder."""
+        """The `overview` or the `zoom` as line integrals, as it would be read from its folder."""
         counted = self.counted(name)
         arrays = cached("rock", (self, name), lambda: {"values": counted.scan(name).projections[:]})
         return Scan(counted.geometry, np.asarray(arrays["values"]), f"the rock's {name}")
@@ -111,7 +111,7 @@ class Rock(Phantom):
         return CountedScan(stated, transmission, detector, exposure=int(name == "zoom"))
 
     def truth(self, grid: Grid) -> Volume:
-        """In the overview's frame, for the beam as it is half way through the core."""
+        """The true volume in the overview's frame, for the beam half way through the core."""
         hardened = SPECTRUM * np.exp(-MATRIX * RADIUS)
         matrix, grain = (float(hardened @ each / hardened.sum()) for each in (MATRIX, GRAIN))
         pores, grains = self.spheres
@@ -176,7 +176,7 @@ def _core_chords(geometry: Geometry) -> np.ndarray:
 
 
 def _within_reach(spheres: np.ndarray, geometry: Geometry) -> np.ndarray:
-    """Those at heights that the rays pass through, within the core."""
+    """The spheres at the heights that the rays pass through within the core."""
     ends = np.array([[-0.5], [geometry.n_rows - 0.5]]), np.array([0, geometry.n_columns - 1])
     points, directions = geometry.rays(np.arange(geometry.n_views)[:, None, None], *ends)
     nearest = -(points * directions)[..., :2].sum(-1)
