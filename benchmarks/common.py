@@ -5,7 +5,7 @@ import os
 import sys
 import tempfile
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Collection, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +13,13 @@ from benchmarks.tables import RESULTS
 
 SEEDS = (0, 1, 2)
 DISCS = ("ta", "tb", "tc", "td")
+
+
+def chosen(names: Sequence[str], known: Collection[str]) -> list[str]:
+    """The rows named on the command line, or all that are `known`. An unknown one ends the run."""
+    if unknown := [name for name in names if name not in known]:
+        sys.exit(f"There is no row {unknown[0]}. Choose from: {', '.join(known)}.")
+    return list(names or known)
 
 
 def real_data() -> Path:

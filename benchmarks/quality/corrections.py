@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy.ndimage import distance_transform_edt
 
-from benchmarks.common import real_data
+from benchmarks.common import chosen, real_data
 from benchmarks.tables import write_table
 from tomosr import Geometry, Grid, Scan, read_scan
 from tomosr.pipeline.corrections.drift import find_drift
@@ -38,7 +38,9 @@ def shifts() -> list[dict[str, Any]]:
         for place in rng.uniform(-0.55, 0.55, (40, 3)) * (height, radius, radius):
             shapes.append(Ellipsoid(place, rng.uniform(0.04, 0.15, 3) * radius, 0.5 / radius))
         scan = _noisy(geometry, line_integrals(shapes, replace(geometry, vectors=moved)))
-        case = f"{beam}, {span} degrees, {width} columns" + ", a wider sample" * (sample > 1)
+        case = f"{beam}, {span} degrees, {width} columns"
+        if sample > 1:
+            case += ", a wider sample"
         rows.append(_drift_row(case, scan, drift))
     for name, center in (("high", 972.8), ("low", 973.1)):
         scan = read_scan(real_data() / "fan_dose_pair" / name, center=center)
@@ -121,5 +123,5 @@ def _noisy(geometry: Geometry, exact: np.ndarray) -> Scan:
 
 def main(names: list[str]) -> None:
     parts = {"shifts": shifts, "hardening": hardening}
-    for name in names or parts:
+    for name in chosen(names, parts):
         write_table(name, parts[name]())

@@ -5,7 +5,6 @@ nothing set but `upsample` and `materials`.
 """
 
 import logging
-import sys
 import time
 from functools import cache, partial
 from unittest.mock import patch
@@ -13,7 +12,7 @@ from unittest.mock import patch
 import numpy as np
 from skimage.filters import threshold_otsu
 
-from benchmarks.common import DISCS, SEEDS, timed
+from benchmarks.common import DISCS, SEEDS, chosen, timed
 from benchmarks.datasets.dart_data import bone, disc
 from benchmarks.peers.dart_astra import AstraCpuProjector
 from benchmarks.tables import write_headline, write_table
@@ -198,9 +197,7 @@ OTHERS = {"rings": rings, "discs": discs, "speed": speed}
 
 
 def main(names):
-    names = names or [*PAPER, *OTHERS]
-    if set(names) - {*PAPER, *OTHERS}:
-        sys.exit(f"Choose rows from: {', '.join(PAPER | OTHERS)}.")
+    names = chosen(names, PAPER | OTHERS)
     logging.getLogger("tomosr.recon.dart.report").setLevel(logging.ERROR)  # baselines fit badly
     for name in filter(PAPER.__contains__, names):
         write_table("dart", PAPER[name]())

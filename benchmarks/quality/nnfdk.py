@@ -3,7 +3,6 @@
 Each seed trains on its own phantoms, and tests on another. Scores are the TSE over Hann FDK's.
 """
 
-import sys
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
@@ -12,7 +11,7 @@ from typing import Any
 import numpy as np
 from scipy.ndimage import gaussian_filter
 
-from benchmarks.common import SEEDS, fitted
+from benchmarks.common import SEEDS, chosen, fitted
 from benchmarks.speed.nnfdk_speed import application_costs
 from benchmarks.tables import Row, spread, write_table
 from tomosr import data, models
@@ -110,7 +109,5 @@ PARTS = {"paper": paper, "wide": wide, "speed": speed}
 
 
 def main(names: list[str]) -> None:
-    if set(names) - set(PARTS):
-        sys.exit(f"Choose from: {', '.join(PARTS)}.")
-    for part in names or PARTS:
+    for part in chosen(names, PARTS):
         PARTS[part]()

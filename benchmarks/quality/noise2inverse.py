@@ -4,13 +4,12 @@ It trains on the very scan that it cleans, and never sees the reference. The riv
 reference, which favours them.
 """
 
-import sys
 from collections.abc import Callable
 from functools import cache
 
 import numpy as np
 
-from benchmarks.common import SEEDS, fitted, opened, real_data
+from benchmarks.common import SEEDS, chosen, fitted, opened, real_data
 from benchmarks.datasets.second_scan import SecondScan
 from benchmarks.tables import RESULTS, spread, write_headline, write_table
 from tomosr.data import Noise2InverseDataModule
@@ -82,7 +81,5 @@ SCANS = {"real": (real, "FleX-ray powder, low dose"), "foam": (foam, "simulated 
 
 
 def main(names: list[str]) -> None:
-    if set(names) - set(SCANS):
-        sys.exit(f"Choose from: {', '.join(SCANS)}.")
-    for each in names or SCANS:
+    for each in chosen(names, SCANS):
         compare(each)

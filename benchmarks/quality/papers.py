@@ -4,9 +4,7 @@ At full size they want hours on a GPU. Each gets a problem small enough to conve
 is scored on another object, against its noise-free views.
 """
 
-import sys
-
-from benchmarks.common import metrics, train
+from benchmarks.common import chosen, metrics, train
 from benchmarks.tables import write_table
 
 PIN = "experiment=udnn_paper phantom.size=48 phantom.rows=32 trainer.max_steps=10368"
@@ -27,9 +25,7 @@ ROWS = {
 
 
 def main(names: list[str]) -> None:
-    if set(names) - set(ROWS):
-        sys.exit(f"Choose from: {', '.join(ROWS)}.")
-    for name in names or ROWS:
+    for name in chosen(names, ROWS):
         keys = dict(each.split("=") for each in ROWS[name].split())
         result = metrics(train(f"papers/{name}", *ROWS[name].split()))
         ours, theirs = (result["scores"][each]["psnr"] for each in ("learned", result["baseline"]))

@@ -3,13 +3,12 @@
 Training is bounded by steps, so that rows repeat; the table gives the CPU time that they took.
 """
 
-import sys
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 from typing import Any
 
-from benchmarks.common import metrics, real_data, train
+from benchmarks.common import chosen, metrics, real_data, train
 from benchmarks.datasets import roi_data
 from benchmarks.tables import RESULTS, Row, write_table
 from tomosr.cli.main import run
@@ -81,8 +80,6 @@ ROWS: dict[str, tuple[str, Callable[[str], Row]]] = {
 
 
 def main(names: list[str]) -> None:
-    if unknown := set(names) - set(ROWS):
-        sys.exit(f"There is no row {unknown.pop()}. Choose from: {', '.join(ROWS)}.")
-    for name in names or ROWS:
+    for name in chosen(names, ROWS):
         label, measure = ROWS[name]
         write_table("roi", [{"Row": f"`{name}`", "Pair": label} | measure(name)])

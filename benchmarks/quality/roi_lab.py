@@ -16,7 +16,7 @@ from typing import Any
 import numpy as np
 
 import tomosr
-from benchmarks.common import metrics, train
+from benchmarks.common import chosen, metrics, train
 from benchmarks.tables import RESULTS, write_table
 from tomosr.operators.resample import resample
 from tomosr.recon.fdk import FDKReconstruction
@@ -118,9 +118,7 @@ def noise() -> list[dict[str, Any]]:
 
 
 def main(names: list[str]) -> None:
-    if set(names) - {*ROCKS, "noise"}:
-        sys.exit(f"Choose from: {', '.join(ROCKS)}, noise.")
-    for name in names or ["1024"]:
+    for name in chosen(names or ["1024"], [*ROCKS, "noise"]):
         if name == "noise":
             write_table("roi-noise", noise())
         else:

@@ -4,7 +4,6 @@ Each pair is cut into a part to train on and a part that training never sees. Tr
 by steps, so that rows repeat.
 """
 
-import sys
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -15,7 +14,7 @@ import yaml
 from scipy import ndimage
 
 import tomosr
-from benchmarks.common import SEEDS, metrics, real_data, train
+from benchmarks.common import SEEDS, chosen, metrics, real_data, train
 from benchmarks.datasets.second_scan import SecondScan
 from benchmarks.tables import RESULTS, Row, spread, write_headline, write_table
 from tomosr.operators.resample import resample
@@ -147,7 +146,5 @@ def predicted(run: Path, pair: RealPair) -> np.ndarray:
 
 
 def main(names: list[str]) -> None:
-    if set(names) - set(PAIRS):
-        sys.exit(f"Choose from: {', '.join(PAIRS)}.")
-    for name in names or PAIRS:
+    for name in chosen(names, PAIRS):
         write_table("roi-real", [row(name)])

@@ -4,7 +4,6 @@ Each row makes 360 views of 45. `abdomen` trains on the lower half of a real CT 
 on the upper half. `head` trains on six random heads, and tests on another.
 """
 
-import sys
 from collections.abc import Callable
 from functools import cache
 
@@ -12,7 +11,7 @@ import numpy as np
 import torch
 from scipy.ndimage import zoom
 
-from benchmarks.common import fitted, real_data
+from benchmarks.common import chosen, fitted, real_data
 from benchmarks.tables import write_table
 from tomosr.data import TrajectoryDataModule
 from tomosr.geometry import Geometry, Grid, Scan, Volume
@@ -100,9 +99,7 @@ def baselines(name: str) -> list[dict]:
 
 
 def main(names: list[str]) -> None:
-    if set(names) - set(ROWS):
-        sys.exit(f"Choose from: {', '.join(ROWS)}.")
-    for name in names or ROWS:
+    for name in chosen(names, ROWS):
         model = fitted(TrajectoryModule, TrajectoryDataModule(training_scans(name)), STEPS)
         rows = [*baselines(name), score(name, "learned", model.upsample)]
         write_table("trajectory", rows, keys=2)

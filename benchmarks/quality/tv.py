@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from benchmarks.common import cpu_timed
+from benchmarks.common import chosen, cpu_timed
 from benchmarks.datasets.few_views import CASES, LABELS
 from benchmarks.tables import write_table
 from tomosr.geometry import Geometry, Grid, Scan
@@ -129,5 +129,6 @@ def speed() -> None:
 
 def main(names: list[str]) -> None:
     torch.set_num_threads(1)
-    for part in names or ["weight", "speed"]:
-        {"weight": weight, "speed": speed}[part]()
+    parts = {"weight": weight, "speed": speed}
+    for name in chosen(names, parts):
+        parts[name]()

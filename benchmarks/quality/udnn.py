@@ -3,13 +3,12 @@
 A `pin` row tests on another phantom. A `discs` row trains on one real disc and tests on another.
 """
 
-import sys
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
-from benchmarks.common import disc, fitted, opened
+from benchmarks.common import chosen, disc, fitted, opened
 from benchmarks.tables import write_table
 from tomosr.data import PatchDataModule
 from tomosr.geometry import Scan
@@ -61,9 +60,7 @@ def score(model: Any, measured: Scan, reference: Scan) -> dict[str, dict[str, fl
 
 
 def main(names: list[str]) -> None:
-    if set(names) - set(ROWS):
-        sys.exit(f"Choose from: {', '.join(ROWS)}.")
-    for name in names or ROWS:
+    for name in chosen(names, ROWS):
         if name == "pin":
             label, known, scans = "simulated pin", None, (Pin().scan(), Pin().scan(noisy=False))
         else:

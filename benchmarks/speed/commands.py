@@ -16,7 +16,7 @@ from unittest.mock import patch
 import numpy as np
 
 import tomosr
-from benchmarks.common import metrics, timed, train
+from benchmarks.common import chosen, metrics, timed, train
 from benchmarks.tables import RESULTS, cell, write_table
 from tomosr.io.scans.scan_file import write_scan
 from tomosr.simulate.phantoms.foam import Foam
@@ -104,9 +104,7 @@ def predict(folder: Path) -> Rows:
 
 def main(names: list[str]) -> None:
     known = {each.__name__: each for each in (startup, loader, predict)}
-    if set(names) - set(known):
-        sys.exit(f"Choose rows from: {', '.join(known)}.")
     RESULTS.mkdir(exist_ok=True)
     with tempfile.TemporaryDirectory(dir=RESULTS) as folder:
-        rows = [each for name in names or known for each in known[name](Path(folder))]
+        rows = [each for name in chosen(names, known) for each in known[name](Path(folder))]
     write_table("commands", rows)

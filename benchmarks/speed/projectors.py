@@ -19,7 +19,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from benchmarks.common import timed
+from benchmarks.common import chosen, timed
 from benchmarks.peers import projector_peers as peers
 from benchmarks.tables import cell, write_table
 from tomosr.geometry import Geometry, LazyProjections, Scan, Volume
@@ -246,10 +246,8 @@ ROWS = (
 
 def main(names: list[str]) -> None:
     known = {each.__name__: each for each in ROWS}
-    if set(names) - set(known):
-        sys.exit(f"Choose rows from: {', '.join(known)}.")
     rows = []
-    for name in names or known:
+    for name in chosen(names, known):
         print(f"Measuring {name}", file=sys.stderr, flush=True)
         rows += known[name]()
     write_table("projectors", rows)

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import tifffile
 
-from benchmarks.common import real_data, timed
+from benchmarks.common import chosen, real_data, timed
 from benchmarks.tables import write_table
 from tomosr.pipeline.read import read_scan
 
@@ -70,5 +70,5 @@ def axes() -> list[dict[str, Any]]:
 
 def main(names: list[str]) -> None:
     parts = {"speed": speed, "axes": axes}
-    for name in names or parts:
+    for name in chosen(names, parts):
         write_table(f"reading-{name}", parts[name]())
