@@ -28,6 +28,7 @@ plugins:
 markdown_extensions:
   - tables
   - pymdownx.highlight
+  - pymdownx.snippets: {check_paths: true}
   - pymdownx.superfences
   - toc: {permalink: true, toc_depth: 3}
 
@@ -71,6 +72,7 @@ nav:
       - notebooks/3_sparse_views.md
       - notebooks/4_learned_filter.md
       - notebooks/5_dart.md
+  - Changelog: changelog.md
   - Contributing:
       - Guide: contributing.md
       - Tests and benchmarks: development.md
