@@ -5,11 +5,11 @@ import pytest
 
 from tests.pipeline.samples import circle, lumpy, noisy
 from tomosr.geometry import Geometry, Scan
-from tomosr.io.scans.geometry import geometry_keys
-from tomosr.pipeline.calibration import calibrated
-from tomosr.pipeline.conjugate_rays import ConjugateRays
-from tomosr.pipeline.match import best_match
+from tomosr.pipeline.calibration.axis import calibrate_axis
+from tomosr.pipeline.calibration.conjugate_rays import ConjugateRays
+from tomosr.pipeline.calibration.match import best_match
 from tomosr.pipeline.read import read_scan
+from tomosr.pipeline.settings.trajectory import geometry_keys
 from tomosr.simulate.shapes import Ellipsoid, line_integrals
 from tomosr.support.errors import InputError
 
@@ -36,7 +36,7 @@ def simulated(beam, rows, angles, center, roll=0.0, radius=22.0, noise=0.01):
 def test_offsets_come_back(beam, rows, span, center, step, radius, caplog):
     roll = 0.9 * step * (rows > 1)
     scan = simulated(beam, rows, 13 + step * np.arange(span // 2), center, roll, radius)
-    found = calibrated(scan, center=True, roll=True).geometry
+    found = calibrate_axis(scan, center=True, roll=True).geometry
     assert found.center == pytest.approx(center, abs=0.25)
     # A quarter of a pixel at the top and bottom rows.
     assert found.roll == pytest.approx(roll, abs=np.degrees(0.25 / 24))
@@ -58,7 +58,7 @@ def test_offsets_come_back(beam, rows, span, center, step, radius, caplog):
     ids=["to 180", "to 360", "odd", "sparse", "golden half", "golden", "turns", "dense"],
 )
 def test_any_sampling_of_angles(angles):
-    found = calibrated(simulated("parallel", 1, angles, 41.3), center=True, roll=False)
+    found = calibrate_axis(simulated("parallel", 1, angles, 41.3), center=True, roll=False)
     assert found.geometry.center == pytest.approx(41.3, abs=0.25)
 
 
@@ -66,13 +66,15 @@ def test_any_sampling_of_angles(angles):
 def test_the_wrong_direction_gets_a_warning(beam, rows, views, caplog):
     scan = simulated(beam, rows, 3 * np.arange(views), 44.2, radius=40)
     backward = simulated(beam, rows, -3 * np.arange(views), 44.2).geometry
-    found = calibrated(replace(scan, geometry=backward), center=True, roll=False)
+    found = calibrate_axis(replace(scan, geometry=backward), center=True, roll=False)
     assert "opposite direction" in caplog.text
     assert found.geometry.center == pytest.approx(44.2, abs=0.25)
 
 
 def test_center_alone_is_that_of_center_row_and_the_lean_is_reported(caplog):
-    found = calibrated(simulated("cone", 48, 4 * np.arange(90), 50, roll=4), True, False).geometry
+    found = calibrate_axis(
+        simulated("cone", 48, 4 * np.arange(90), 50, roll=4), True, False
+    ).geometry
     assert (found.center, found.roll) == pytest.approx((50, 0), abs=0.1)
     assert "roll=auto" in caplog.text
 
@@ -82,7 +84,7 @@ def test_center_alone_is_that_of_center_row_and_the_lean_is_reported(caplog):
 def test_an_empty_scan_is_unsure(noise, beam, rows, views, caplog):
     scan = simulated(beam, rows, 4 * np.arange(views), 40)
     empty = np.random.default_rng(0).normal(0, noise, scan.geometry.shape)
-    calibrated(replace(scan, projections=empty), center=True, roll=False)
+    calibrate_axis(replace(scan, projections=empty), center=True, roll=False)
     assert "unsure" in caplog.text
 
 
@@ -96,7 +98,7 @@ def test_a_large_detector_of_oblong_pixels_is_binned_without_bias(beam, span):
         keys["angles"] = np.r_[0:1:0.2, 20:170:20, 179:180:0.2]
     truth = Geometry.circular(**keys, center=371.3, center_row=50, roll=-1.5)
     scan = Scan(Geometry.circular(**keys, center_row=50), line_integrals(shapes, truth))
-    found = calibrated(scan, center=True, roll=True).geometry
+    found = calibrate_axis(scan, center=True, roll=True).geometry
     assert found.center == pytest.approx(371.3, abs=0.25)
     assert found.roll == pytest.approx(-1.5, abs=0.05)
 
@@ -107,7 +109,7 @@ def test_vectors_of_a_mirrored_detector(caplog):
         **geometry_keys(scan.geometry) | {"center": 42.4, "roll": 2}, n_rows=24, n_columns=96
     )
     for flip in ({"columns": np.s_[::-1]}, {"rows": np.s_[::-1]}):
-        found = calibrated(scan.select(**flip), center=True, roll=True).geometry
+        found = calibrate_axis(scan.select(**flip), center=True, roll=True).geometry
         point = [(5, 3, 4)]
         np.testing.assert_allclose(
             found.project(point), truth.select(**flip).project(point), atol=0.1
@@ -117,7 +119,7 @@ def test_vectors_of_a_mirrored_detector(caplog):
 
 def test_a_limited_angle_is_refused():
     with pytest.raises(InputError, match="half a turn"):
-        calibrated(simulated("parallel", 1, np.arange(90), 40), center=True, roll=False)
+        calibrate_axis(simulated("parallel", 1, np.arange(90), 40), center=True, roll=False)
 
 
 def test_the_real_tooth(real_data):
@@ -131,7 +133,7 @@ def test_the_real_cylinder(real_data, caplog):
     scan = read_scan(real_data / "cone_cylinder/projections", **keys).loaded()
     short, truncated = scan.select(slice(200)), scan.select(columns=slice(100, 230))
     for part, center in ((scan, 176.5), (short, 176.5), (truncated, 76.5)):
-        found = calibrated(part, center=True, roll=True).geometry
+        found = calibrate_axis(part, center=True, roll=True).geometry
         assert found.center == pytest.approx(center, abs=0.5)
         assert found.roll == pytest.approx(-0.86, abs=0.2)
     assert not caplog.text
@@ -150,6 +152,6 @@ def test_noise_is_no_mismatch_but_wrong_angles_are(zoom, shuffled, caplog):
     views = zoom.projections + line_integrals(grains, zoom.geometry)
     scan = Scan(circle("cone", 180, 2, 1024), rng.permutation(views) if shuffled else views)
     assert best_match(ConjugateRays.of(scan)).mismatch > 0.5
-    found = calibrated(scan, center=True, roll=False).geometry
+    found = calibrate_axis(scan, center=True, roll=False).geometry
     assert ("hardly resemble" in caplog.text) == shuffled
     assert shuffled or found.center == pytest.approx(520.3, abs=1)

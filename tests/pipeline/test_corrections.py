@@ -6,7 +6,7 @@ import pytest
 from tests.io.scanner import read_array
 from tests.pipeline.samples import circle, hardened, lumpy, noisy
 from tomosr.geometry import Grid, Scan
-from tomosr.pipeline.corrections.advice import suggestions
+from tomosr.pipeline.checks.advice import suggestions
 from tomosr.pipeline.corrections.drift import find_drift
 from tomosr.pipeline.corrections.hardening import find_hardening
 from tomosr.pipeline.corrections.shifts import beyond_rigid

@@ -36,7 +36,7 @@ def batches(
     return [slice(first, first + size) for first in range(0, count, size)]
 
 
-def spread(count: int, most: int) -> np.ndarray:
+def spaced_indices(count: int, most: int) -> np.ndarray:
     """At most `most` indices, evenly spread below `count`."""
     return np.arange(min(count, most)) * count // min(count, most)
 

@@ -1,1 +1,1 @@
-"""From detector counts to clean, calibrated line integrals."""
+"""From a Recording to a Scan. `read.py` lists the steps in order."""

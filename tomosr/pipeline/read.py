@@ -1,50 +1,52 @@
-"""From a path and description keys to a Scan."""
+"""The road from a path and description keys to a Scan. `open_scan` lists its steps."""
 
 import logging
 import os
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
-
 from tomosr.geometry import Scan
-from tomosr.io.mended import BadPixelCounter
 from tomosr.io.paths import exists, locate, matches, split_member
-from tomosr.io.scans.description import Keys, checked
+from tomosr.io.scans.description import Keys, checked, is_auto
+from tomosr.io.scans.open import open_recording
 from tomosr.io.scans.recording import Recording
-from tomosr.io.scans.time_series import is_one_series, turns
-from tomosr.pipeline.counts.odd_views import OddViews
+from tomosr.pipeline.calibration.steps import check_signs, find_axis
+from tomosr.pipeline.calibration.view_count import choose_view_count
+from tomosr.pipeline.corrections.steps import (
+    check_drift_table,
+    correct_drift,
+    correct_hardening,
+    retrieve_phase,
+)
+from tomosr.pipeline.crop import crop_kept_views, crop_scan
 from tomosr.pipeline.findings import Findings
-from tomosr.pipeline.opening.corrections import corrected, settle_shifts
-from tomosr.pipeline.opening.draft import Draft
-from tomosr.pipeline.opening.guesses import settle_count, settle_signs, with_found_axis
-from tomosr.pipeline.opening.resolve import follow_descriptions
+from tomosr.pipeline.settings.keys import apply_keys
+from tomosr.pipeline.settings.schema import Settings
+from tomosr.pipeline.time_series import is_one_series, split_turns
+from tomosr.pipeline.views import Views, prepare_views
 from tomosr.support.errors import InputError
 
 log = logging.getLogger(__name__)
 
-_FOUND = ("center", "roll", "shifts", "hardening")  # as auto, these need the images
+_FOUND_FROM_IMAGES = ("center", "roll", "shifts", "hardening")
 
 
 @dataclass(frozen=True)
 class Reading:
-    """A scan, and how it came about. `keys` are those in force, before `auto` is resolved."""
+    """A scan, and the settings and the views that it was made from."""
 
     scan: Scan
-    recording: Recording
-    keys: Keys
-    findings: Findings
-    tally: BadPixelCounter
-    odd_views: OddViews | None
+    settings: Settings
+    views: Views
 
     @property
-    def assumed(self) -> dict[str, str]:
-        return self.findings.assumed
+    def recording(self) -> Recording:
+        """The recording, with the user's keys applied."""
+        return self.views.recording
 
     @property
-    def stage(self) -> tuple[float, float, float] | None:
-        """The sample stage's (z, y, x) in mm, with the maker's own origin and signs."""
-        return self.recording.stage
+    def findings(self) -> Findings:
+        return self.views.findings
 
 
 def read_scan(path: str | os.PathLike, **keys: Any) -> Scan:
@@ -87,40 +89,45 @@ def read_scans(pattern: str | os.PathLike, **keys: Any) -> list[Scan]:
     if found and not is_one_series(found):
         return [read_scan(each, **keys) for each in found]
     reading = open_scan(pattern, keys, whole=True)
-    return [_cropped(turn, reading.keys) for turn in turns(reading.scan, reading.keys.get("turn"))]
+    turns = split_turns(reading.scan, reading.settings.turn)
+    return [crop_scan(turn, reading.settings.crop) for turn in turns]
 
 
 def open_scan(
     path: str | os.PathLike, keys: Keys, need_images: bool = True, whole: bool = False
 ) -> Reading:
-    """`whole` leaves `views`, `rows`, `columns` and `bin` for the caller to apply."""
+    """Return the scan with a record of how it came about.
+
+    Without `need_images` a lone header will do. `whole` leaves the crop for the caller to apply.
+    """
     name = os.fspath(path)
-    recording, given = follow_descriptions(locate(path), checked(keys))
-    if recording.absent:
-        if need_images or any(isinstance(v, str) and v == "auto" for v in map(given.get, _FOUND)):
-            raise InputError(recording.absent)
-        log.warning("%s Only the header was read.", recording.absent)
-    draft = settle_count(Draft.of(recording, given, name))
-    if not recording.absent:
-        settle_signs(draft)
-        settle_shifts(draft)
-    scan, settings = corrected(with_found_axis(draft), draft), draft.keys
+    recording, typed = open_recording(locate(path), checked(keys))
+    _require_images(recording, typed, need_images)
+
+    # From stored values to clean line integrals.
+    if recording.recounted is None:
+        recording, findings = apply_keys(recording, typed, name)
+        views = prepare_views(recording, findings)
+    else:
+        views = choose_view_count(recording, typed, name)
+
+    # The geometry, where the images can tell more than the header.
+    settings = check_signs(views, views.stated)
+    settings = check_drift_table(views, settings)
+    scan, settings = find_axis(views, settings)
+
+    # Corrections see the whole scan, so that a crop changes none of them.
+    scan = correct_drift(scan, settings, views.findings)
+    scan = retrieve_phase(scan, settings, views.findings)
+    scan = correct_hardening(scan, settings, views.findings)
     if not whole:
-        # `views` counts as `drop` does, whatever was left out.
-        wanted = np.arange(len(draft.frames))[settings.get("views", slice(None))]
-        wanted = wanted[np.isin(wanted, draft.kept)]
-        dropped = "views" in settings and len(draft.kept) < len(draft.frames)
-        views = {"views": np.searchsorted(draft.kept, wanted)} if dropped else {}
-        scan = _cropped(scan, settings | views)
-        draft.tally.expect(wanted, settings.get("rows", slice(None)))
-    return Reading(scan, draft.recording, settings, draft.findings, draft.tally, draft.values.watch)
+        scan = crop_kept_views(scan, settings.crop, views)
+    return Reading(scan, settings, views)
 
 
-def _cropped(scan: Scan, keys: Keys) -> Scan:
-    windows = {key: keys[key] for key in ("views", "rows", "columns") if key in keys}
-    if windows:
-        scan = scan.select(**windows)
-    factor, width = keys.get("bin", 1), scan.geometry.n_columns
-    if factor > width:
-        raise InputError(f"bin={factor} is more than the {width} columns of {scan.name}.")
-    return scan.binned(factor) if factor > 1 else scan
+def _require_images(recording: Recording, typed: Keys, need_images: bool) -> None:
+    if not recording.absent:
+        return
+    if need_images or any(is_auto(typed.get(key)) for key in _FOUND_FROM_IMAGES):
+        raise InputError(recording.absent)
+    log.warning("%s Only the header was read.", recording.absent)

@@ -68,9 +68,9 @@ def test_the_images_tell_the_direction(tmp_path, span, direction, caplog):
     angles = tescan(tmp_path, span, direction=direction)
     reading = open_scan(tmp_path, {})
     np.testing.assert_allclose(reading.scan.geometry.angles, angles)
-    assert "reverse" in reading.findings.found and "reverse" not in reading.assumed
+    assert "reverse" in reading.findings.found and "reverse" not in reading.findings.assumed
     assert len(warnings(caplog)) == ((span > 0) != direction)
-    assert reading.stage == (319, -2, 1.5)
+    assert reading.recording.stage == (319, -2, 1.5)
 
 
 @pytest.mark.parametrize(("views", "step"), [(110, 2), (110, -2), (91, -2)])
@@ -78,7 +78,7 @@ def test_a_short_scan_is_reversed_only_if_it_has_rays_enough_to_tell(tmp_path, v
     nikon(tmp_path, lumpy(circle("cone", views, span=views * step)).projections, views, 2)
     reading = open_scan(tmp_path, {})
     assert reading.scan.geometry.angles[1] == step
-    assert ("reverse" in reading.assumed) == (views == 91)
+    assert ("reverse" in reading.findings.assumed) == (views == 91)
 
 
 @pytest.mark.parametrize("direction", [0, 1])
@@ -144,7 +144,7 @@ def test_the_images_tell_the_side_of_the_optical_axis(tmp_path, row, span, caplo
     reading = open_scan(tmp_path, {})
     np.testing.assert_allclose(reading.scan.geometry.vectors, scan.geometry.vectors, atol=1e-9)
     assert bool(warnings(caplog)) == (row == 10)
-    assert reading.stage == (28.344, 0, 0)
+    assert reading.recording.stage == (28.344, 0, 0)
     assert read_scan(tmp_path, center_row=20).geometry.center_row == pytest.approx(20)
 
 

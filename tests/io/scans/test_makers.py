@@ -70,7 +70,7 @@ def test_zeiss_cone_beam(tmp_path):
     assert not is_volume(tmp_path)
     reading = open_scan(tmp_path, {})
     assert_shows_bead(reading.scan, images[:12])
-    assert reading.stage == pytest.approx((-2, 0.03, 0.1))
+    assert reading.recording.stage == pytest.approx((-2, 0.03, 0.1))
 
 
 def test_zeiss_shifts_move_the_pictures_with_y_upward(tmp_path):
@@ -146,7 +146,7 @@ def test_phoenix(tmp_path_factory, name, encoding, commas):
         (folder / f"{stem}.pca").write_text(PCA.replace(".", "," if commas else "."), encoding)
     reading = open_scan(folder, {})
     assert_shows_bead(reading.scan, images[:12])
-    assert reading.stage == (150.5, 0, 0)
+    assert reading.recording.stage == (150.5, 0, 0)
 
 
 @pytest.mark.parametrize(
@@ -237,7 +237,7 @@ def test_northstar_however_its_detector_is_mounted(tmp_path_factory, quarters, f
     images = write_northstar(folder, quarters, flips, (tilt * (not roll), 0, roll))
     reading = open_scan(folder, {})
     assert_shows_bead(reading.scan, images)
-    assert reading.stage == (250, 0, 0)
+    assert reading.recording.stage == (250, 0, 0)
 
 
 def test_cut_or_absurd_headers_are_refused(tmp_path):

@@ -39,7 +39,10 @@ AXIS = f"{DETECTOR}/x_rotation_axis_pixel_position"
 )
 def test_the_axis_is_an_offset_at_esrf_and_a_column_elsewhere(tmp_path, entries, center, rival):
     recording = read_recording(write(tmp_path / "a.nx", entries))
-    assert (recording.keys.get("center"), recording.rivals.get("center")) == (center, rival)
+    assert (recording.keys.get("center"), recording.opposite_sign_values.get("center")) == (
+        center,
+        rival,
+    )
     assert "center" in recording.assumed
 
 

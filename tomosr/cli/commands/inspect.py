@@ -8,12 +8,12 @@ import numpy as np
 from tomosr.cli.hydra.config import Config
 from tomosr.cli.outputs import claim, to_json
 from tomosr.geometry import Volume
-from tomosr.geometry.lazy import batches, spread
-from tomosr.io.scans.geometry import geometry_keys
+from tomosr.geometry.lazy import batches, spaced_indices
 from tomosr.io.stacks.stack import Stack
 from tomosr.io.volumes.read import is_volume
-from tomosr.pipeline.corrections.advice import suggestions
+from tomosr.pipeline.checks.advice import suggestions
 from tomosr.pipeline.read import Reading, open_scan
+from tomosr.pipeline.settings.trajectory import geometry_keys
 from tomosr.pipeline.sources import read_source
 from tomosr.support.errors import InputError
 
@@ -43,13 +43,15 @@ def inspect(config: Config) -> None:
 
             save_scan_picture(picture, reading.scan)
             facts["picture"] = str(picture)
-        reading.tally.report()
+        reading.views.tally.report()
     print(to_json(facts) if config["json"] else _as_text(facts))
 
 
 def _scan_facts(reading: Reading) -> dict[str, Any]:
     """The geometry is that of the scan as it will be used, after any cropping and binning."""
-    geometry, keys = reading.scan.geometry, reading.keys
+    geometry, keys = reading.scan.geometry, dict(reading.recording.keys)
+    if reading.settings.shifts is not None:
+        keys["shifts"] = reading.settings.shifts
     facts: dict[str, Any] = {"format": reading.recording.format}
     facts |= dict(zip(("n_views", "n_rows", "n_columns"), geometry.shape, strict=True))
     facts |= {key: _rounded(value) for key, value in geometry_keys(geometry).items()}
@@ -61,14 +63,14 @@ def _scan_facts(reading: Reading) -> dict[str, Any]:
     facts.setdefault("axis", "vertical")
     advice = {}
     if not reading.recording.absent:
-        if reading.odd_views:
-            reading.odd_views.survey()
+        if reading.views.odd_views:
+            reading.views.odd_views.survey()
         facts["line_integral_range"] = _sampled_range(reading)
         advice = {
             key: why for key, why in suggestions(reading.scan).items() if _is_unset(key, keys)
         }
-    if reading.stage:
-        facts["stage"] = list(reading.stage)
+    if reading.recording.stage:
+        facts["stage"] = list(reading.recording.stage)
     findings = reading.findings
     return facts | {
         "assumed": findings.assumed,
@@ -94,7 +96,7 @@ def _is_unset(key: str, keys: dict[str, Any]) -> bool:
 def _sampled_range(reading: Reading) -> list[float]:
     """Reading a few views shows wrong units, and bad pixels, without reading the whole scan."""
     projections, pixels = reading.scan.projections, int(np.prod(reading.recording.frames.shape[1:]))
-    views = spread(len(projections), max(2, _CHECKED_PIXELS // pixels))
+    views = spaced_indices(len(projections), max(2, _CHECKED_PIXELS // pixels))
     blocks = (projections[views[batch]] for batch in batches(len(views), pixels))
     ends = np.array([(block.min(), block.max()) for block in blocks], float)
     return _rounded(np.round([ends.min(), ends.max()], 4))

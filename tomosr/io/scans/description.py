@@ -49,6 +49,22 @@ def described(path: Path, kind: str = "scan") -> Keys:
         raise InputError(f"{path}: {error}") from None
 
 
+def merge_keys(base: Keys, amendments: Keys) -> Keys:
+    """Return `base` with `amendments` applied, and without the keys that would contradict them."""
+    displaced = set()
+    if "flats" in amendments and base.get("white") != "auto":
+        displaced |= {"white"}
+    if isinstance(amendments.get("white"), float):
+        displaced |= {"flats"}
+    if amendments.get("values", "counts") != "counts":
+        displaced |= {"white", "flats", "darks"}
+    return {key: value for key, value in base.items() if key not in displaced} | amendments
+
+
+def is_auto(value: object) -> bool:
+    return isinstance(value, str) and value == "auto"
+
+
 class _Name:
     """A path that is still relative to its description."""
 
@@ -89,7 +105,7 @@ def _positive(key: str, value: Any, wanted: str = "a number above 0, in mm") -> 
 
 
 def _whole(key: str, value: Any, minimum: float = 1) -> int:
-    wanted = "a whole number" + (f" of at least {minimum}" if minimum > 0 else "")
+    wanted = f"a whole number of at least {minimum}" if minimum > 0 else "a whole number"
     if (number := _number(key, value, wanted)) % 1 or number < minimum:
         raise _wrong(key, value, wanted)
     return int(number)
@@ -130,12 +146,14 @@ def _switch(key: str, value: Any) -> bool:
 
 def _spots(key: str, value: Any) -> float:
     if _word(value) in _SWITCHES:
-        return 0.2 * _switch(key, value)
+        return 0.2 if _switch(key, value) else 0.0
     return _positive(key, value, "true, false, or a fraction above 0")
 
 
 def _rings(key: str, value: Any) -> int:
-    return 5 * _switch(key, value) if _word(value) in _SWITCHES else _whole(key, value)
+    if _word(value) in _SWITCHES:
+        return 5 if _switch(key, value) else 0
+    return _whole(key, value)
 
 
 def _sizes(count: int, order: str) -> Callable[[str, Any], float | list[float]]:
@@ -166,12 +184,17 @@ def _window(key: str, value: Any) -> slice:
     return slice(start, stop, step)
 
 
+def _refuse_unknown(parts: Keys, known: list[str], takes: str) -> None:
+    if unknown := [name for name in parts if name not in known]:
+        name = unknown[0]
+        cure = suggestion(name, known) if name[:1].isalpha() else _COMMA_HINT
+        raise InputError(f"{takes}, not {excerpt(name)}. {cure}")
+
+
 def _angles(key: str, value: Any) -> dict[str, float] | np.ndarray | _Name:
     if isinstance(value, Mapping):
         rule = {str(name).lower(): each for name, each in value.items()}
-        for name in rule.keys() - {"start", "step"}:
-            cure = suggestion(name, ["start", "step"]) if name[:1].isalpha() else _COMMA_HINT
-            raise InputError(f"angles takes start and step, not {excerpt(name)}. {cure}")
+        _refuse_unknown(rule, ["start", "step"], "angles takes start and step")
         if "step" not in rule or _number("angles.step", rule["step"]) == 0:
             raise InputError("angles needs a step other than 0, as in {start: 0, step: 0.5}.")
         return {name: _number(f"angles.{name}", n) for name, n in ({"start": 0} | rule).items()}
@@ -201,7 +224,7 @@ def _flip(key: str, value: Any) -> str:
 
 def _shifts(key: str, value: Any) -> str | bool | np.ndarray | _Name:
     if _word(value) == "auto" or _word(value) in _SWITCHES:
-        return _SWITCHES.get(_word(value), True) and "auto"
+        return "auto" if _SWITCHES.get(_word(value), True) else False
     if not _is_list(value):
         return _Name(key, value)
     if not len(value) or not all(_is_list(row) and len(row) == 2 for row in value):
@@ -211,7 +234,7 @@ def _shifts(key: str, value: Any) -> str | bool | np.ndarray | _Name:
 
 def _hardening(key: str, value: Any) -> str | bool | list[float]:
     if _word(value) == "auto" or _word(value) in _SWITCHES:
-        return _SWITCHES.get(_word(value), True) and "auto"
+        return "auto" if _SWITCHES.get(_word(value), True) else False
     wanted = "auto, or [c1, c2, ...] for c1 p + c2 p^2 + ..., with c1 above 0 and at most 8 terms"
     if not _is_list(value) or not 0 < len(value) <= 8 or _number(key, value[0], wanted) <= 0:
         raise _wrong(key, value, wanted)
@@ -225,11 +248,9 @@ def _phase(key: str, value: Any) -> dict[str, float] | bool:
     if not isinstance(value, Mapping):
         raise _wrong(key, value, "like {delta_beta: 500, energy: 20, distance: 50}, in keV and mm")
     parts = {str(name).lower(): each for name, each in value.items() if each is not None}
-    for name in parts.keys() - units.keys():
-        cure = suggestion(name, units) if name[:1].isalpha() else _COMMA_HINT
-        raise InputError(f"phase takes {', '.join(units)}, not {excerpt(name)}. {cure}")
-    for name in {"delta_beta", "energy"} - parts.keys():
-        raise InputError(f"phase needs {name} ({units[name]}).")
+    _refuse_unknown(parts, list(units), f"phase takes {', '.join(units)}")
+    if missing := [name for name in ("delta_beta", "energy") if name not in parts]:
+        raise InputError(f"phase needs {missing[0]} ({units[missing[0]]}).")
     found = {n: _positive(f"phase.{n}", v, f"above 0, {units[n]}") for n, v in parts.items()}
     if found["energy"] >= 1000:
         raise _wrong("phase.energy", parts["energy"], "in keV, not eV")

@@ -128,7 +128,7 @@ def header_recording(
         report_gaps(f"{path} lists {count or views} views, and has {len(images)}", len(gaps), gaps)
     frames = _numbered_stack(path, images, first, views)
     recording = Recording(format, frames, known, header_shape=stated, assumed=assumed)
-    recording.rivals["reverse"] = True
+    recording.opposite_sign_values["reverse"] = True
     recording.left_out |= left_out
     if miscounted and isinstance(angles, dict):
         recording.miscount = f"{path} lists {listed} views, but its folder has {present}"

@@ -11,7 +11,7 @@ from tomosr.io.stacks.stack import Stack
 
 @dataclass
 class Recording:
-    """A reader's answer.
+    """The frames of a scan as they are stored, and what its files say about them.
 
     Attributes:
         keys: Description keys: `angles` and `shifts` for each frame, `flats` and `darks` as stacks.
@@ -19,8 +19,8 @@ class Recording:
         header_shape: The (rows, columns) that a header states.
         assumed: What the reader chose, by the key that overrides it.
         doubtful: The keys of `assumed` that earn a warning.
-        rivals: Where a sign is a guess, the key's value under the other sign, for the images to
-            choose between. The keys are `reverse`, `center`, `center_row` and `shifts`.
+        opposite_sign_values: Where the reader had to guess a sign, the key's value under the other
+            sign. The keys are `reverse`, `center`, `center_row` and `shifts`.
         left_out: What the files hold besides, by a short name.
         flat_times: For each flat, how many views were taken before it.
         stage: The sample stage's (z, y, x) in mm. Its origin and its signs are the maker's.
@@ -37,7 +37,7 @@ class Recording:
     header_shape: tuple[int, int] | None = None
     assumed: dict[str, str] = field(default_factory=dict)
     doubtful: set[str] = field(default_factory=set)
-    rivals: dict[str, Any] = field(default_factory=dict)
+    opposite_sign_values: dict[str, Any] = field(default_factory=dict)
     left_out: dict[str, str] = field(default_factory=dict)
     flat_times: np.ndarray | None = None
     stage: tuple[float, float, float] | None = None

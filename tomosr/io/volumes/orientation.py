@@ -47,11 +47,11 @@ def oriented(stack: Stack, steps: np.ndarray, origin: np.ndarray | None) -> Stor
         log.info("%s: as its header says, %s.", stack.name, " and ".join(changes))
     position = None if center is None else center.tolist()
     return StoredVolume(
-        mirrored(reordered(stack, order), flips), lengths[list(order)].tolist(), position
+        mirror_axes(reordered(stack, order), flips), lengths[list(order)].tolist(), position
     )
 
 
-def mirrored(stack: Stack, axes: str) -> Stack:
+def mirror_axes(stack: Stack, axes: str) -> Stack:
     """`axes` has any of the letters z, y and x."""
     if not axes:
         return stack

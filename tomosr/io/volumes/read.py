@@ -11,7 +11,7 @@ from tomosr.geometry import Grid, Volume
 from tomosr.io.mended import BadPixelCounter
 from tomosr.io.paths import locate
 from tomosr.io.scans.description import Keys, checked, described, is_description, load_description
-from tomosr.io.volumes.orientation import mirrored
+from tomosr.io.volumes.orientation import mirror_axes
 from tomosr.io.volumes.readers import raw
 from tomosr.io.volumes.recognise import read_stored, states_a_volume
 from tomosr.io.volumes.stored import StoredVolume
@@ -120,7 +120,7 @@ def _keeps_position(stored: StoredVolume, voxel: Any) -> bool:
 
 
 def _volume(stored: StoredVolume, grid: Grid, name: str, flip: str, keep_nan: bool) -> Volume:
-    slices, labels = mirrored(stored.slices, flip), stored.labels
+    slices, labels = mirror_axes(stored.slices, flip), stored.labels
     if labels is not None:
         labels = np.flip(labels, tuple(map("zyx".index, flip)))
     tally = BadPixelCounter(

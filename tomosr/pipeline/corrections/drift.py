@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from tomosr.geometry import Geometry, Grid, Scan
-from tomosr.geometry.lazy import batches, spread
+from tomosr.geometry.lazy import batches, spaced_indices
 from tomosr.operators.projector import Projector
 from tomosr.pipeline.corrections.shifts import beyond_rigid
 from tomosr.recon.extent import radius_beyond_detector
@@ -34,7 +34,7 @@ def find_drift(scan: Scan) -> np.ndarray:
         raise InputError(f"{scan.name} has too few views or columns for shifts=auto.")
     if geometry.n_rows < _FEWEST_ROWS:
         geometry = geometry.resampled(1, geometry.n_columns)
-    fitted = spread(geometry.n_views, _FITTED_VIEWS)
+    fitted = spaced_indices(geometry.n_views, _FITTED_VIEWS)
     images, radius = _binned(scan, fitted), radius_beyond_detector(scan)
     drift = torch.zeros(len(fitted), 2)
     sizes = {min(width, geometry.n_columns): count for width, count in reversed(_LEVELS)}

@@ -7,7 +7,11 @@ import numpy as np
 from numpy.polynomial import Polynomial
 
 from tomosr.geometry import LazyProjections, Scan
-from tomosr.pipeline.corrections.thumbnail import back_projected, fits_in_view, level_sinogram
+from tomosr.pipeline.corrections.thumbnail import (
+    filtered_back_projection,
+    fits_in_view,
+    level_sinogram,
+)
 from tomosr.support.cache import digest
 
 _SLIGHT_CUPPING = 0.01
@@ -66,7 +70,7 @@ def find_hardening(scan: Scan) -> Hardening:
         # The cupping that truncation causes looks just the same.
         return Hardening(why_not="the sample is wider than the view")
     powers = np.stack([sinogram**n - air**n for n in (1, 2, 3)])
-    slices = back_projected(powers / (reach ** np.arange(1, 4))[:, None, None])
+    slices = filtered_back_projection(powers / (reach ** np.arange(1, 4))[:, None, None])
     deviations, means = _within_materials(slices)
     if len(deviations) < 12:
         return Hardening(why_not="no material is wide enough to show it")

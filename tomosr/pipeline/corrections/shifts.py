@@ -9,14 +9,15 @@ from tomosr.support.cache import digest
 _LOBES = 3
 
 
-def without_drift(scan: Scan, drift: np.ndarray) -> Scan:
+def undo_drift(scan: Scan, drift: np.ndarray) -> Scan:
     """`drift` is how far each view's picture has moved, as (view, [columns, rows]) in pixels.
 
     The images are resampled, so the geometry stays the circle that every method expects.
     What comes in from beyond the detector repeats its edge.
     """
     source, (_, height, width) = scan.projections, scan.geometry.shape
-    drift = drift * [1, height > 1]
+    if height == 1:
+        drift = drift * [1, 0]  # a single row cannot move up or down
 
     def read(views: np.ndarray, rows: slice) -> np.ndarray:
         count = rows.stop - rows.start

@@ -3,7 +3,7 @@
 import numpy as np
 
 from tomosr.geometry import Geometry, Scan
-from tomosr.geometry.lazy import batches, spread
+from tomosr.geometry.lazy import batches, spaced_indices
 
 _WIDTH, _VIEWS, _DIRECTIONS = 192, 360, 180
 _FEWEST_COLUMNS = 32
@@ -20,7 +20,7 @@ def level_sinogram(scan: Scan) -> np.ndarray | None:
         return None
     first_turn = np.flatnonzero(np.abs(geometry.angles - geometry.angles[0]) < 360)
     views = first_turn if len(first_turn) > 20 else np.arange(geometry.n_views)
-    views = views[np.argsort(geometry.angles[views] % 360)][spread(len(views), _VIEWS)]
+    views = views[np.argsort(geometry.angles[views] % 360)][spaced_indices(len(views), _VIEWS)]
     cell = cell_width(geometry)
     rows, width = _fullest_rows(scan, min(max(cell, 2), 8)), geometry.n_columns // cell
     parts = batches(len(views), (rows.stop - rows.start) * geometry.n_columns)
@@ -63,7 +63,7 @@ def fits_in_view(sinogram: np.ndarray) -> bool:
     return bool(np.percentile(ends, 90) < _TRUNCATED * np.percentile(sinogram, 99.9))
 
 
-def back_projected(sinograms: np.ndarray) -> np.ndarray:
+def filtered_back_projection(sinograms: np.ndarray) -> np.ndarray:
     """Filtered back projection of (sinogram, offset, direction); 0 outside the field of view."""
     _, width, count = sinograms.shape
     places = np.fft.fftfreq(4 * width, 1 / (4 * width))
@@ -90,7 +90,7 @@ def _fullest_rows(scan: Scan, count: int) -> slice:
     geometry = scan.geometry
     count = min(count, geometry.n_rows)
     depth = np.mean(
-        [np.percentile(scan.projections[v], 95, 1) for v in spread(geometry.n_views, 3)], 0
+        [np.percentile(scan.projections[v], 95, 1) for v in spaced_indices(geometry.n_views, 3)], 0
     )
     thick = np.flatnonzero(depth >= depth.max() - 0.3 * abs(depth.max()))
     row = thick[np.abs(thick - geometry.center_row).argmin()]

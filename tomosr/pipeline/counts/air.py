@@ -5,7 +5,7 @@ import logging
 import numpy as np
 
 from tomosr.geometry import LazyProjections
-from tomosr.geometry.lazy import batches, once, spread
+from tomosr.geometry.lazy import batches, once, spaced_indices
 from tomosr.support.errors import InputError
 
 log = logging.getLogger(__name__)
@@ -47,7 +47,7 @@ def _find_air(frames: LazyProjections) -> tuple[slice, np.ndarray]:
         min(height, max(_BLOCK, height // 128)),
         min(max(1, width // 32), max(_BLOCK, width // 256)),
     )
-    views = spread(count, _SAMPLED_VIEWS)
+    views = spaced_indices(count, _SAMPLED_VIEWS)
     parts = batches(len(views), height * width)
     blocks = np.concatenate([_block_medians(frames[views[part]], cell) for part in parts])
     brightest = np.percentile(blocks, 98, axis=(1, 2))

@@ -7,8 +7,8 @@ import numpy as np
 from tomosr.geometry import LazyProjections
 from tomosr.geometry.lazy import batches, with_neighbours
 from tomosr.io.mended import BadPixelCounter
-from tomosr.pipeline.bad_pixels import inpaint, with_rows_bridged
 from tomosr.pipeline.counts.air import AirLevels
+from tomosr.pipeline.counts.bad_pixels import inpaint, with_rows_bridged
 from tomosr.pipeline.counts.markers import StarvedRays
 from tomosr.pipeline.counts.references import References
 
@@ -28,7 +28,7 @@ class FlatField:
     top: float
     counted: bool
 
-    def light(self) -> LazyProjections:
+    def transmission(self) -> LazyProjections:
         references, width = self.references, self.frames.shape[2]
         has_dark, steady = references.dark.any(), len(references.gains) == 1
         # Where the open beam is well below the top, a view's pixel at the top measured nothing.
@@ -56,9 +56,13 @@ class FlatField:
 
 
 def line_integrals(
-    light: LazyProjections, starved: StarvedRays, rescale: bool, tally: BadPixelCounter, name: str
+    light: LazyProjections,
+    starved: StarvedRays,
+    rescale: bool,
+    tally: BadPixelCounter,
+    fingerprint: str,
 ) -> LazyProjections:
-    """-log(light), lazily, with bad pixels mended. `name` is the result's fingerprint.
+    """-log(light), lazily, with bad pixels mended.
 
     If `rescale`, each view is first divided by its own level in air.
     """
@@ -83,11 +87,11 @@ def line_integrals(
                     mended[at] = _row_counts(bad)[inner]
         tally.add(views, slice(band.start + inner.start, band.start + inner.stop), mended)
 
-    return with_rows_bridged(with_neighbours(light, step, name))
+    return with_rows_bridged(with_neighbours(light, step, fingerprint))
 
 
 def mended_line_integrals(
-    frames: LazyProjections, tally: BadPixelCounter, name: str
+    frames: LazyProjections, tally: BadPixelCounter, fingerprint: str
 ) -> LazyProjections:
     """Stored line integrals, without their NaN and infinity."""
 
@@ -99,7 +103,7 @@ def mended_line_integrals(
             mended[i] = _row_counts(~good[i])[inner]
         tally.add(views, slice(band.start + inner.start, band.start + inner.stop), mended)
 
-    return with_rows_bridged(with_neighbours(frames, step, name))
+    return with_rows_bridged(with_neighbours(frames, step, fingerprint))
 
 
 def _row_counts(mask: np.ndarray) -> np.ndarray:

@@ -6,7 +6,7 @@ from collections.abc import Callable
 import numpy as np
 
 from tomosr.geometry import LazyProjections
-from tomosr.geometry.lazy import once, spread
+from tomosr.geometry.lazy import once, spaced_indices
 from tomosr.pipeline.findings import Findings
 
 _DEAD_GAIN = 0.1  # of the neighbours' response to the open beam
@@ -84,14 +84,14 @@ class StarvedRays:
                 "no photon got through some dense part. Those rays are kept opaque, at half a "
                 "count, so expect streaks and too low a value there"
             )
-            self._findings.find("starved rays", text, logging.WARNING)
+            self._findings.note("starved rays", text, logging.WARNING)
         return result
 
     def _find_shadows(self) -> np.ndarray | None:
         """The pixels outside gaps, if patches of zeros recur there; a lost patch does not."""
         count, height, _ = self._light.shape
         zeros, total = [], np.zeros(self._light.shape[1:], np.float32)
-        for view in spread(count, _SAMPLED_VIEWS):
+        for view in spaced_indices(count, _SAMPLED_VIEWS):
             image = self._light[view]
             zeros.append(image <= 0)
             total += np.nan_to_num(image, posinf=0).clip(0)

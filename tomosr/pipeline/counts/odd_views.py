@@ -7,8 +7,8 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from tomosr.geometry import LazyProjections
-from tomosr.geometry.lazy import batches, once, spread
-from tomosr.pipeline.findings import Findings, counted
+from tomosr.geometry.lazy import batches, once, spaced_indices
+from tomosr.pipeline.findings import Findings, numbered
 from tomosr.support.progress import progress
 
 _SMALL_SCAN = 2**21  # pixels; a scan this small is looked at whole
@@ -38,7 +38,7 @@ class OddViews:
         self.survey = once(self._survey)
         count = len(light)
         small = np.prod(light.shape) <= _SMALL_SCAN
-        some = spread(count, max(count // _STRIDE, 5))
+        some = spaced_indices(count, max(count // _STRIDE, 5))
         self._looked = np.arange(count) if small else np.union1d(some, [count - 1]).astype(int)
         self.profiles = self._profiles(self._looked)
         self._usual = float(np.median(self.profiles.mean(1)))
@@ -73,10 +73,10 @@ class OddViews:
         odd = self._judge(views, self.profiles if whole else self._profiles(views))
         if len(odd) and not self._left_out:
             text = (
-                f"interpolated {counted('view', odd)}: blank, or unlike the views around. "
+                f"interpolated {numbered('view', odd)}: blank, or unlike the views around. "
                 f"To leave them out instead, give drop=[{','.join(map(str, odd[:100]))}]"
             )
-            self._findings.find("views", text, logging.WARNING)
+            self._findings.note("views", text, logging.WARNING)
         self._odd = odd
         return odd
 
@@ -84,7 +84,7 @@ class OddViews:
         """The transmission along the middle rows, as (view, bin). Dead bins are absent."""
         _, height, width = self._light.shape
         first = max(height - _ROWS, 0) // 2
-        rows, starts = slice(first, min(first + _ROWS, height)), spread(width, _BINS)
+        rows, starts = slice(first, min(first + _ROWS, height)), spaced_indices(width, _BINS)
         sums, counts = np.zeros((2, len(views), len(starts)))
         for batch in progress(batches(len(views), 1, 64), "Checking the views"):
             block = self._light.read(views[batch], rows)

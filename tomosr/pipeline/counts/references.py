@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from tomosr.geometry import LazyProjections
-from tomosr.geometry.lazy import batches, mean_frame, spread
+from tomosr.geometry.lazy import batches, mean_frame, spaced_indices
 from tomosr.pipeline.counts.markers import dead_pixels, gaps
-from tomosr.pipeline.findings import Findings, counted
+from tomosr.pipeline.findings import Findings, numbered
 from tomosr.support.errors import InputError
 
 _MOST_TIMES = 16  # each costs a frame of memory
@@ -85,7 +85,7 @@ def without_flats(
         dim.leave_out(lit, dim.thumbnails / beam, _ODD_DARK, "darks", findings)
     gain = np.ones(frames.shape[1:], np.float32)
     if first.max() >= top:
-        gain[gaps(frames[spread(len(frames), 5)].min(0), top)] = np.nan
+        gain[gaps(frames[spaced_indices(len(frames), 5)].min(0), top)] = np.nan
     return References(dim.mean(), [gain], np.zeros(1))
 
 
@@ -127,7 +127,7 @@ class _Frames:
             bad[which] = _unlike(shares[which], limit)
         if bad.all() or not bad.any() or not isinstance(self.frames, LazyProjections):
             return
-        numbers = counted(key[:-1], np.flatnonzero(bad))
+        numbers = numbered(key[:-1], np.flatnonzero(bad))
         findings.leave_out(key, f"{numbers} of {len(bad)}: unlike the other {key}")
         self.kept = ~bad
         for time in np.unique(self.times[bad]).tolist():

@@ -6,7 +6,6 @@ from pathlib import Path
 
 from tomosr.io import limits
 from tomosr.io.paths import child
-from tomosr.io.scans.geometry import view_shifts
 from tomosr.io.scans.header import (
     Header,
     ends_repeat,
@@ -15,6 +14,7 @@ from tomosr.io.scans.header import (
     only_header,
     vendor_angles,
 )
+from tomosr.io.scans.per_frame import view_shifts
 from tomosr.io.scans.recording import Recording
 from tomosr.support.errors import InputError
 
@@ -97,7 +97,7 @@ def _add_optical_axis(recording: Recording, header: Header) -> None:
     """The line counts as NRecon's slices do, which is probably upward."""
     if line := header.length("Optical Axis (line)"):
         recording.keys["center_row"] = recording.frames.shape[1] - 0.5 - line
-        recording.rivals["center_row"] = line
+        recording.opposite_sign_values["center_row"] = line
         recording.assumed["center_row"] = "the log's Optical Axis (line), counted from the bottom"
 
 
@@ -108,7 +108,7 @@ def _add_drift(recording: Recording, path: Path, prefix: str) -> None:
     if table is None or recording.absent:
         return
     try:
-        recording.rivals["shifts"] = view_shifts(table, recording.frames, str(path))
+        recording.opposite_sign_values["shifts"] = view_shifts(table, recording.frames, str(path))
         recording.assumed["shifts"] = f"none, though {table.name} lists a drift"
     except InputError as error:
         log.warning("%s The drift table is not used.", error)

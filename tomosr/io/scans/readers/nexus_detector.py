@@ -85,4 +85,4 @@ def _add_axis(recording: Recording, value: float, is_esrf: bool) -> None:
     recording.keys["center"] = possible[0][0]
     recording.assumed["center"] = f"the file's axis position is {possible[0][1]}; try center=auto"
     if len(possible) > 1:
-        recording.rivals["center"] = possible[1][0]
+        recording.opposite_sign_values["center"] = possible[1][0]

@@ -89,12 +89,12 @@ def _add_axis(
     if offset:
         recording.keys["center"] = (columns - 1) / 2 + offset / across
         other = offset + 2 * shift_x if shift_x else -offset
-        recording.rivals["center"] = (columns - 1) / 2 + other / across
+        recording.opposite_sign_values["center"] = (columns - 1) / 2 + other / across
     else:
         recording.assumed["center"] = "the middle column, as the header has none; try center=auto"
     if shift_y:
         recording.keys["center_row"] = (rows - 1) / 2 - shift_y / down
-        recording.rivals["center_row"] = (rows - 1) / 2 + shift_y / down
+        recording.opposite_sign_values["center_row"] = (rows - 1) / 2 + shift_y / down
     if shift_x or shift_y:
         log.warning("%s: the sign of DetectorOffset is unconfirmed. Try center=auto.", header.path)
     # The header tilts the image's top toward the detector. Our z grows toward the bottom.

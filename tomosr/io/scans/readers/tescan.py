@@ -134,10 +134,10 @@ def _script_count(path: Path) -> int:
 
 def _add_signs(recording: Recording, header: Header) -> None:
     if header.number(f"{_CT} Direction") == 1:  # as real FleX-ray scans show
-        recording.keys["reverse"], recording.rivals["reverse"] = True, False
+        recording.keys["reverse"], recording.opposite_sign_values["reverse"] = True, False
         recording.assumed["reverse"] = "true, as the header has Direction = 1"
     if (row := recording.keys.get("center_row")) is not None and recording.frames.shape[1] > 1:
-        recording.rivals["center_row"] = recording.frames.shape[1] - 1 - row
+        recording.opposite_sign_values["center_row"] = recording.frames.shape[1] - 1 - row
         recording.assumed["center_row"] = "the header's VC, counted from the top edge"
 
 

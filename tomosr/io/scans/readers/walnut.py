@@ -52,7 +52,7 @@ def read(path: Path) -> Recording:
     recording.geometry = Geometry.from_vectors(
         beam="cone", vectors=vectors[rows], n_rows=n_rows, n_columns=n_columns
     )
-    recording.header_shape, recording.assumed, recording.rivals = None, {}, {}
+    recording.header_shape, recording.assumed, recording.opposite_sign_values = None, {}, {}
     if repeats:
         recording.left_out["scan_000000.tif"] = "it repeats the last view"
     return recording

@@ -50,12 +50,15 @@ def _add_geometry(recording: Recording, file: XradiaFile) -> None:
         far = near + beyond if near and beyond else 0
         keys = {"beam": "cone", "source_origin": near, "source_detector": far}
         keys["pixel"] = far and voxel * far / near
-        recording.rivals["reverse"] = True
+        recording.opposite_sign_values["reverse"] = True
     recording.keys |= {key: value for key, value in keys.items() if value}
     recording.assumed["reverse"] = "false: the angles are minus the file's"
     if shift := file.number("AutoRecon/CenterShift") or file.number("ReconSettings/CenterShift"):
         middle = (recording.frames.shape[2] - 1) / 2
-        recording.keys["center"], recording.rivals["center"] = middle - shift, middle + shift
+        recording.keys["center"], recording.opposite_sign_values["center"] = (
+            middle - shift,
+            middle + shift,
+        )
         recording.assumed["center"] = "the middle column less the file's CenterShift"
     else:
         recording.assumed["center"] = "the middle column, as the file has none; try center=auto"
@@ -92,5 +95,5 @@ def _add_shifts(recording: Recording, file: XradiaFile) -> None:
     across, up = (file.floats(f"Alignment/{axis}-Shifts")[:views] for axis in "XY")
     if len(across) == len(up) == views and (across.any() or up.any()):
         shifts = np.column_stack([-across, up])
-        recording.keys["shifts"], recording.rivals["shifts"] = shifts, -shifts
+        recording.keys["shifts"], recording.opposite_sign_values["shifts"] = shifts, -shifts
         recording.assumed["shifts"] = "the file's X-Shifts and Y-Shifts, as not yet applied"

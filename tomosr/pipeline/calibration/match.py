@@ -4,8 +4,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from tomosr.pipeline.axis_fit import Fit, paired_slopes, refine, search
-from tomosr.pipeline.conjugate_rays import ConjugateRays
+from tomosr.pipeline.calibration.axis_fit import Fit, paired_slopes, refine, search
+from tomosr.pipeline.calibration.conjugate_rays import ConjugateRays
 
 _SIGNIFICANT = 6  # standard errors; the best of a thousand centres reaches 4 by chance
 

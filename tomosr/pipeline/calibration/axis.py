@@ -7,9 +7,9 @@ import numpy as np
 
 from tomosr.geometry import Scan
 from tomosr.geometry.axis import upright_roll, with_axis
-from tomosr.pipeline.axis_fit import MIN_ROWS_FOR_ROLL, Fit, refine
-from tomosr.pipeline.conjugate_rays import ConjugateRays
-from tomosr.pipeline.match import Match, best_match
+from tomosr.pipeline.calibration.axis_fit import MIN_ROWS_FOR_ROLL, Fit, refine
+from tomosr.pipeline.calibration.conjugate_rays import ConjugateRays
+from tomosr.pipeline.calibration.match import Match, best_match
 from tomosr.support.errors import InputError
 
 log = logging.getLogger(__name__)
@@ -19,7 +19,7 @@ class WrongDirectionError(Exception):
     """The scan clearly turns the other way than its geometry says."""
 
 
-def calibrated(scan: Scan, center: bool, roll: bool, strict: bool = False) -> Scan:
+def calibrate_axis(scan: Scan, center: bool, roll: bool, strict: bool = False) -> Scan:
     """`scan` with its centre, its roll or both replaced by those that its projections show.
 
     A wrong direction of rotation earns a warning, or if `strict` a `WrongDirectionError`.
@@ -61,7 +61,11 @@ def _find_axis(scan: Scan, strict: bool) -> tuple[Fit, Match]:
 
 
 def _report(scan: Scan, fit: Fit, match: Match, center: bool, roll: bool) -> None:
-    found = [f"center={fit.center:.2f}"] * center + [f"roll={fit.roll:.3f}"] * roll
+    found = []
+    if center:
+        found.append(f"center={fit.center:.2f}")
+    if roll:
+        found.append(f"roll={fit.roll:.3f}")
     log.info("%s: found %s.", scan.name, " and ".join(found))
     lever = np.radians(scan.geometry.n_rows / 2)  # pixels at the top row for each degree of roll
     doubts = []

@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from tomosr.geometry import Geometry, Scan
-from tomosr.geometry.lazy import batches, spread
+from tomosr.geometry.lazy import batches, spaced_indices
 from tomosr.support.errors import InputError
 from tomosr.support.progress import progress
 
@@ -198,7 +198,7 @@ def _choose_views(
         views, angles = views[near_an_end], angles[near_an_end]
     step *= max(1, len(views) / most)
     if len(views) > most:
-        some = np.union1d(spread(len(views), most), [] if geometry.is_full_turn else [-1])
+        some = np.union1d(spaced_indices(len(views), most), [] if geometry.is_full_turn else [-1])
         some = np.sort(some.astype(int) % len(views))
         views, angles = views[some], angles[some]
     # With no overlap to speak of, both ends are extrapolated to meet.

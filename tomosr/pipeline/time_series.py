@@ -18,7 +18,7 @@ def is_one_series(paths: list[Path]) -> bool:
     return all(map(is_image, paths)) and page_count(paths[0]) == 1
 
 
-def turns(scan: Scan, turn: float | None = None) -> list[Scan]:
+def split_turns(scan: Scan, turn: float | None = None) -> list[Scan]:
     """One scan for every `turn` degrees, or for each sweep if the stage went back to its start."""
     starts = _starts(scan.geometry.angles, turn, scan.geometry.beam == "parallel")
     if len(starts) <= 2:

@@ -9,8 +9,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from tomosr.geometry.axis import upright_roll
-from tomosr.geometry.lazy import spread
-from tomosr.pipeline.conjugate_rays import ConjugateRays
+from tomosr.geometry.lazy import spaced_indices
+from tomosr.pipeline.calibration.conjugate_rays import ConjugateRays
 
 MIN_ROWS_FOR_ROLL = 8
 _LARGEST_ROLL = 10
@@ -176,7 +176,7 @@ def _normal_equations(
     pulls = [np.einsum("crd,crd->cr", a + b, residual) for a, b in zip(ours, theirs, strict=True)]
     patches = np.stack(pulls, -1) * weight[:, None]
     for axis in (0, 1):
-        patches = np.add.reduceat(patches, spread(patches.shape[axis], 8), axis)
+        patches = np.add.reduceat(patches, spaced_indices(patches.shape[axis], 8), axis)
     return 2 * (cross + cross.T), patches.reshape(-1, 2)
 
 

@@ -1,12 +1,10 @@
-"""What a recording's stored values are, and the flats and darks that go with them."""
+"""Opening the flats and darks that a description names."""
 
-import logging
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from tomosr.geometry.lazy import spread
 from tomosr.io.paths import exists, listing, matches
 from tomosr.io.scans.description import Keys
 from tomosr.io.scans.series import find_series, flat_times, name_words
@@ -15,45 +13,6 @@ from tomosr.io.stacks.open import open_all
 from tomosr.io.stacks.stack import Stack
 from tomosr.io.text import to_number
 from tomosr.support.errors import InputError
-
-log = logging.getLogger(__name__)
-
-_LARGEST_LINE_INTEGRAL = 50
-
-
-def guess_values(frames: Stack, keys: Keys) -> str:
-    """Air is bright in counts and transmission, and near 0 in line integrals."""
-    if keys.keys() & {"flats", "darks"} or keys.get("white", "auto") != "auto":
-        return "counts"
-    if frames.stored.kind != "f":
-        return "counts"
-    sample = _sample(frames)
-    if np.percentile(sample, 99) > _LARGEST_LINE_INTEGRAL:
-        return "counts"
-    low, high = np.percentile(sample, [1, 99])
-    edges = np.median(sample[..., [0, -1]])
-    if edges > (low + high) / 2 and high > 0.5:
-        return "transmission" if high < 1.5 else "counts"
-    return "line_integrals"
-
-
-def check_values(frames: Stack, values: str, name: str) -> None:
-    """Warn if a view contradicts what `values` says."""
-    if values == "counts" and frames.stored.kind != "f":
-        if frames.stored.itemsize == 1:
-            log.warning("%s has 8-bit images, which are too coarse for good values.", name)
-        return
-    sample = _sample(frames)
-    high, edges = np.percentile(sample, 99), np.median(sample[..., [0, -1]])
-    if values != "counts" and high > _LARGEST_LINE_INTEGRAL * (20 if values[0] == "l" else 1):
-        log.warning("%s has values=%s, but they reach %.4g, like counts.", name, values, high)
-    elif values != "line_integrals" and abs(edges) < 0.05 * high < 1:
-        log.warning(
-            "%s has values=%s, but its edges are near 0, as in line integrals. If the logarithm "
-            "was already taken, give values=line_integrals.",
-            name,
-            values,
-        )
 
 
 def open_references(keys: Keys, frames: Stack) -> Keys:
@@ -104,10 +63,3 @@ def _rows_as_frames(image: Stack) -> Stack:
         name=image.name,
         stored=image.stored,
     )
-
-
-def _sample(frames: Stack) -> np.ndarray:
-    """Some rows from the middle half of a few views."""
-    count, height, _ = frames.shape
-    rows = slice(height // 4, height - height // 4, 1 + height // 128)
-    return np.nan_to_num(frames[spread(count, 3 if height > 8 else 16), rows], posinf=0, neginf=0)

@@ -4,13 +4,14 @@ Only a few rows are read, level with the source, where opposite rays agree exact
 """
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
 from tomosr.geometry import Scan
 from tomosr.geometry.axis import with_axis
-from tomosr.pipeline.conjugate_rays import ConjugateRays, NoOppositeViewsError
-from tomosr.pipeline.match import Match, best_match
+from tomosr.pipeline.calibration.conjugate_rays import ConjugateRays, NoOppositeViewsError
+from tomosr.pipeline.calibration.match import Match, best_match
 
 _GLANCE, _LOOK = (48, 1, 128), (180, 2, 384)  # views, rows and columns
 _FEWEST_COLUMNS = 16
@@ -18,7 +19,14 @@ _NEAREST_ROWS = 8  # two rows nearer than this are too alike to tell apart
 _POOR = 0.01  # a mismatch that interpolating between views does not explain
 
 
-def turns_backward(scan: Scan) -> tuple[bool, str] | None:
+class Verdict(NamedTuple):
+    """Whether to `switch` to the other reading, and why. Where the images cannot tell, None."""
+
+    switch: bool
+    evidence: str
+
+
+def turns_backward(scan: Scan) -> Verdict | None:
     """Whether the sample turned against the geometry, and the evidence; None if it is unclear."""
     for most in (_GLANCE, _LOOK):
         if scan.geometry.beam == "parallel" or not (rays := _level_rays(scan, most)):
@@ -27,12 +35,12 @@ def turns_backward(scan: Scan) -> tuple[bool, str] | None:
             return None
         verdict = _verdict(best_match(rays), best_match(rays.backward()))
         # A glance at a few views may confirm the guess, but never overturns it.
-        if verdict and (most is _LOOK or not verdict[0]):
+        if verdict and (most is _LOOK or not verdict.switch):
             return verdict
     return None
 
 
-def is_level_with(scan: Scan, row: float, either_way: bool) -> tuple[bool, str] | None:
+def is_level_with(scan: Scan, row: float, either_way: bool) -> Verdict | None:
     """Whether the source is level with `row`, and not with `center_row`."""
     geometry = scan.geometry
     if geometry.beam != "cone" or abs(row - geometry.center_row) < _NEAREST_ROWS:
@@ -47,7 +55,7 @@ def is_level_with(scan: Scan, row: float, either_way: bool) -> tuple[bool, str] 
     return _verdict(ours, theirs)
 
 
-def has_axis_at(scan: Scan, column: float, either_way: bool) -> tuple[bool, str] | None:
+def has_axis_at(scan: Scan, column: float, either_way: bool) -> Verdict | None:
     """Whether the axis is near `column`, and not near `center`."""
     center = scan.geometry.center
     match = level_match(scan, either_way) if abs(column - center) >= 1 else None
@@ -56,16 +64,16 @@ def has_axis_at(scan: Scan, column: float, either_way: bool) -> tuple[bool, str]
     ours, theirs = (abs(match.fit.center - each) for each in (center, column))
     if 2 * min(ours, theirs) + 3 * match.fit.center_error > max(ours, theirs):
         return None
-    return theirs < ours, f"they put the axis near column {match.fit.center:.1f}"
+    return Verdict(theirs < ours, f"they put the axis near column {match.fit.center:.1f}")
 
 
-def fits_better(scan: Scan, than: Scan, either_way: bool) -> tuple[bool, str] | None:
+def fits_better(scan: Scan, than: Scan, either_way: bool) -> Verdict | None:
     """Whether the angles of `scan` are right, and not those of `than`."""
     ours, theirs = level_match(than, either_way), level_match(scan, either_way)
     if not theirs:
         return None
     if not ours:  # too short a scan to have opposite views
-        return theirs.beyond_noise < 0.1, f"mismatch {theirs.mismatch:.2g}"
+        return Verdict(theirs.beyond_noise < 0.1, f"mismatch {theirs.mismatch:.2g}")
     # Wrong angles pair unrelated views, however long the scan.
     return _verdict(replace(ours, full_turn=True), replace(theirs, full_turn=True))
 
@@ -79,10 +87,10 @@ def level_match(scan: Scan, either_way: bool) -> Match | None:
     return min(matches, key=lambda match: match.mismatch)
 
 
-def _verdict(ours: Match, theirs: Match) -> tuple[bool, str] | None:
+def _verdict(ours: Match, theirs: Match) -> Verdict | None:
     if theirs.clearly_beats(ours):
-        return True, theirs.against(ours)
-    return (False, ours.against(theirs)) if ours.clearly_beats(theirs) else None
+        return Verdict(True, theirs.against(ours))
+    return Verdict(False, ours.against(theirs)) if ours.clearly_beats(theirs) else None
 
 
 def _level_rays(scan: Scan, most: tuple[int, int, int]) -> ConjugateRays | None:

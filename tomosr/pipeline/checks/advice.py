@@ -3,30 +3,29 @@
 from dataclasses import replace
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
 
 from tomosr.geometry import Scan
 from tomosr.geometry.axis import with_axis
-from tomosr.geometry.lazy import spread
-from tomosr.pipeline.axis_fit import Fit, paired_slopes
-from tomosr.pipeline.conjugate_rays import ConjugateRays, NoOppositeViewsError, blurred
+from tomosr.geometry.lazy import spaced_indices
+from tomosr.pipeline.calibration.axis_fit import Fit, paired_slopes
+from tomosr.pipeline.calibration.conjugate_rays import ConjugateRays, NoOppositeViewsError, blurred
+from tomosr.pipeline.calibration.match import best_match
+from tomosr.pipeline.cleaning.rings import MEASURED_GROUPS, stripe_height
 from tomosr.pipeline.corrections.hardening import find_hardening
 from tomosr.pipeline.corrections.thumbnail import cell_width, fits_in_view, level_sinogram
-from tomosr.pipeline.match import best_match
 
 _VIEWS, _ROWS = 240, 32
-_RING_GROUPS = 18
 _CUPPING = 0.03
 
 
 def suggestions(scan: Scan) -> dict[str, str]:
     """Why each key would help, by the key."""
     geometry = scan.geometry
-    if geometry.n_views < _RING_GROUPS or geometry.n_columns < 32:
+    if geometry.n_views < MEASURED_GROUPS or geometry.n_columns < 32:
         return {}
     count = min(_ROWS, geometry.n_rows)
     first = int(np.clip(round(geometry.center_row - (count - 1) / 2), 0, geometry.n_rows - count))
-    views = np.union1d(spread(geometry.n_views, _VIEWS), [geometry.n_views - 1])
+    views = np.union1d(spaced_indices(geometry.n_views, _VIEWS), [geometry.n_views - 1])
     band = scan.select(views, slice(first, first + count)).loaded()
     found, drift = {}, 0.0
     try:
@@ -47,7 +46,7 @@ def suggestions(scan: Scan) -> dict[str, str]:
             ):
                 found["center"] = f"auto: the axis seems to be near column {fit.center:.1f}"
                 band = replace(band, geometry=with_axis(band.geometry, fit.center))
-    if strength := _stripes(band):
+    if strength := stripe_height(band):
         found["rings"] = f"true: stripes of {100 * strength:.2g} % stay put as the sample turns"
     drift = max(drift, _jitter(band), _wander_of_the_mass(band))
     if drift > 0.3 + geometry.n_columns / 2000:
@@ -55,31 +54,6 @@ def suggestions(scan: Scan) -> dict[str, str]:
     if (cupping := find_hardening(band).cupping) > _CUPPING:
         found["hardening"] = f"auto: a material's value varies by {100 * cupping:.0f} % with depth"
     return found
-
-
-def _stripes(band: Scan) -> float:
-    """The height of stripes that would show as rings; 0 if there are none."""
-    # A fourth difference is blind to the sample but for its edges, and those move.
-    rows = band.projections[:, spread(band.geometry.n_rows, 8)]
-    lines = np.diff(rows, 4, axis=2) / np.sqrt(70)
-    means = np.array([group.mean(0) for group in np.array_split(lines, _RING_GROUPS)])
-    stripes = np.median(means, axis=0)
-    heights, scatter = np.abs(stripes), np.median(np.abs(means - stripes), axis=0)
-    noise = np.median(np.abs(np.diff(lines, axis=0))) / (0.6745 * np.sqrt(2))
-    usual = np.median(heights) / 0.6745
-    if usual > max(0.4 * noise, 1.2 * np.median(scatter), 0.002):
-        return float(usual)
-    # The sample's own circles about the axis stay put too, but show on both sides of it.
-    width = lines.shape[2]
-    mirrored = round(2 * band.geometry.center) - 4 - np.arange(width) + np.arange(-2, 3)[:, None]
-    twins = np.where((mirrored >= 0) & (mirrored < width), heights[:, mirrored % width], 0).max(1)
-    least = np.maximum(2 * twins, 3 * scatter).clip(max(0.004, 0.5 * noise, 6 * usual))
-    steady = np.abs(np.sign(means).mean(0)) > 0.85
-    # Pixels may cut a centred rod's two edges unlike, so the step from air into it is passed over.
-    around = sliding_window_view(np.pad(rows.mean(0), ((0, 0), (2, 2)), "edge"), 9, 1)
-    is_rim = (around.max(2) > 0.1 * around.max()) & (around.min(2) < 0.1 * around.max(2))
-    lone = heights[steady & (heights > least) & ~is_rim]
-    return float(lone.max() * np.sqrt(70) / 6) if len(lone) >= len(heights) / 2 else 0.0
 
 
 def _drift_between_opposites(rays: ConjugateRays, fit: Fit) -> float:
@@ -109,7 +83,7 @@ def _rms_shift(
     for axis in range(1 + (one.shape[1] >= 6)):
         slope = np.gradient(one + other, axis=axis) / 2
         power, pull = (
-            np.add.reduceat((weight * slope * each).sum(1), spread(len(one), 8))
+            np.add.reduceat((weight * slope * each).sum(1), spaced_indices(len(one), 8))
             for each in (slope, one - other)
         )
         seen = power.sum(0) > 0.2 * power.sum(0).max()

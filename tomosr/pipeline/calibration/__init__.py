@@ -1,0 +1,1 @@
+"""Finding the geometry from the images: the axis, the direction, and the number of views."""

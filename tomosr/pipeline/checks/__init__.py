@@ -1,0 +1,1 @@
+"""Judging a finished scan by its images. Nothing here changes the scan."""

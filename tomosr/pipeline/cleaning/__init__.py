@@ -1,0 +1,1 @@
+"""Optional removal of bright spots and of rings from line integrals."""

@@ -1,1 +1,0 @@
-"""The steps from a recording and its keys to a scan, in the order in which `read.py` takes them."""

@@ -1,0 +1,1 @@
+"""What the header, the user and the defaults say, as typed settings."""
