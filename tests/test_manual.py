@@ -12,6 +12,21 @@ from scripts import symptoms, tutorial
 from tomosr.cli import forecast
 
 SMALL = {"simulate": ["phantom.size=112", "phantom.rays=1"], "train": ["trainer.max_steps=20"]}
+SCALE = 112 / 256  # the small rock's width in voxels, over the tutorial's
+NUMBER = r"-?\d+(?:\.\d+)?(?:e-?\d+)?"
+# The figures that training does not affect, and the factor by which the small rock changes each.
+FIGURES = {
+    r"(#) views of (#) x (#) pixels": SCALE,
+    r"n_(?:views|rows|columns): (#)": SCALE,
+    r"\.tif(?::| will hold) (#) x (#) x (#) voxels": SCALE,
+    r"shift \[#, (#), (#)\]": SCALE,
+    r"(?:pixel:|voxel:|voxels of|in steps of) (#)": 1 / SCALE,
+    r"(#) MB": SCALE**3,
+    r"(?:source_origin:|source_detector:|rotation \[|scale) ?(#)": 1,
+}
+# The small rock calls for other baselines, and shows no distinct pores to measure.
+BASELINE = r"(?:blurred|TV-denoised) cubic|linear filter"
+PORE_TABLE = r"^ +porosity .*?\n\n"
 
 
 def run_small(command):
@@ -19,24 +34,42 @@ def run_small(command):
     tomosr.run(words + SMALL.get(words[0], []))
 
 
-def vocabulary(text):
-    return set(re.findall(r"[a-z_/.]{4,}", text))
+def wording(text):
+    """Its lines, with single spaces, and with one sign for any number and one for any baseline."""
+    text = re.sub(PORE_TABLE, "", text, flags=re.M | re.S)
+    text = re.sub(BASELINE, "BASELINE", re.sub(NUMBER, "#", text))
+    return {" ".join(line.split()) for line in text.splitlines() if line.strip()}
+
+
+def figures(pattern, text):
+    return np.array(re.findall(pattern.replace("#", NUMBER), text), float)
+
+
+def axis_offset(text):
+    """In pixels from the detector's middle, which is the same for a rock of any size."""
+    return figures(r"found center=(#)", text) - (figures(r"n_columns: (#)", text) - 1) / 2
 
 
 def test_the_tutorial_and_the_readme_can_be_followed(tmp_path, monkeypatch, capsys, caplog):
     monkeypatch.chdir(tmp_path)
     # The tutorial's result is large enough to be announced, so the small one must count as large.
-    monkeypatch.setattr(forecast, "LARGE_BYTES", forecast.LARGE_BYTES * (112 / 256) ** 3)
+    monkeypatch.setattr(forecast, "LARGE_BYTES", forecast.LARGE_BYTES * SCALE**3)
     caplog.set_level("INFO", "tomosr")
     page = tutorial.PAGE.read_text("utf-8")
     steps = tutorial.STEP.findall(page)
     assert len(steps) == page.count("```sh") == 5
+    all_shown, all_printed = "", ""
     for command, shown in steps:
         caplog.clear()
         run_small(command)
-        printed = "".join(capsys.readouterr()) + caplog.text
-        # The small rock may call for other baselines and advice.
-        assert len(vocabulary(shown) & vocabulary(printed)) > 0.8 * len(vocabulary(shown)), command
+        printed = "\n".join([*caplog.messages, capsys.readouterr().out])
+        assert not wording(shown) - wording(printed), command
+        all_shown, all_printed = all_shown + shown, all_printed + printed
+    for pattern, factor in FIGURES.items():
+        expected = factor * figures(pattern, all_shown)
+        assert expected.size, pattern
+        assert figures(pattern, all_printed) == pytest.approx(expected, rel=0.01), pattern
+    assert axis_offset(all_printed) == pytest.approx(axis_offset(all_shown), abs=0.1)
     assert all((tmp_path / each).exists() for each in tutorial.DRAWN.values())
     plain, sharp, error = (tomosr.read_volume(f"{n}.tif") for n in ("plain", "sharp", "error"))
     assert sharp.grid.shape == tuple(4 * size for size in plain.grid.shape)
