@@ -15,7 +15,7 @@ _SMALLEST_BATCH = 4  # so that several files are decoded at once
 
 
 def once(compute: Callable[[], Result]) -> Callable[[], Result]:
-    """`compute`, run on first use only, however many threads ask."""
+    """Return a function that runs `compute` on first use only, however many threads call it."""
     lock = threading.Lock()
     results: list[Result] = []
 
@@ -31,13 +31,16 @@ def once(compute: Callable[[], Result]) -> Callable[[], Result]:
 def batches(
     count: int, pixels: int, most: int = _BATCH_PIXELS, least: int = _SMALLEST_BATCH
 ) -> list[slice]:
-    """`count` frames of `pixels` each, in batches of `most` pixels, but `least` frames or more."""
+    """Return slices that split `count` frames into batches of about `most` pixels.
+
+    Each frame has `pixels`, and a batch has at least `least` frames.
+    """
     size = max(least, most // pixels)
     return [slice(first, first + size) for first in range(0, count, size)]
 
 
 def spaced_indices(count: int, most: int) -> np.ndarray:
-    """At most `most` indices, evenly spread below `count`."""
+    """Return at most `most` evenly spaced indices below `count`, starting at 0."""
     return np.arange(min(count, most)) * count // min(count, most)
 
 

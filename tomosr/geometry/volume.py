@@ -95,7 +95,7 @@ class Volume:
 
     @property
     def bands(self) -> Bands:
-        """The way to read the least at once. For most volumes, a band is a whole slab."""
+        """Return the volume in its smallest readable parts. For most, a band is a whole slab."""
         if isinstance(self.read, Bands):
             return self.read
 

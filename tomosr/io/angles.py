@@ -9,7 +9,7 @@ _GOLDEN_RADIANS = np.pi * np.array([0.382, 0.618, 0.764, 1.236])
 
 
 def cannot_be_radians(angles: np.ndarray) -> bool:
-    """Whether they only make sense as degrees.
+    """Whether angles that are labelled radians make sense only as degrees.
 
     Their range alone cannot tell: golden-angle scans and time series also run far beyond 2 pi.
     """

@@ -19,7 +19,7 @@ def is_one_series(paths: list[Path]) -> bool:
 
 
 def split_turns(scan: Scan, turn: float | None = None) -> list[Scan]:
-    """One scan for every `turn` degrees, or for each sweep if the stage went back to its start."""
+    """Return a scan for every `turn` degrees, or for each sweep if the stage was rewound."""
     starts = _starts(scan.geometry.angles, turn, scan.geometry.beam == "parallel")
     if len(starts) <= 2:
         return [scan]

@@ -2,7 +2,7 @@ import json
 
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 from tests.io.scanner import (
@@ -197,24 +197,39 @@ VALUES = st.recursive(
 )
 
 
-def assert_scan_or_our_error(read_it):
+def assert_scan_or_our_error(read_it, must_read=False):
     try:
         scan = read_it()
         finite = np.isfinite(scan.projections[0]).all() & np.isfinite(scan.geometry.vectors).all()
     except InputError as error:
-        assert str(error)
+        assert not must_read, error
     else:
         assert finite
 
 
+def is_surely_valid(key, value):
+    if value is None:  # as if the key were left out
+        return key not in (
+            "projections",
+            "white",
+            "source_origin",
+            "source_detector",
+            "pixel",
+            "angles",
+        )
+    return key in ("center", "center_row", "white", "turn") and value in range(1, 20)
+
+
 @settings(max_examples=250)
 @given(keys=st.dictionaries(st.sampled_from(sorted(SCAN_KEYS)), VALUES, min_size=1, max_size=2))
+@example(keys={"center": 15, "roll": None})
 def test_any_values_give_a_scan_or_our_error(path, keys):
     lines = [line for line in DESCRIPTION.splitlines() if line.partition(":")[0] not in keys]
     lines += [f"{key}: {json.dumps(value)}" for key, value in keys.items()]
-    assert_scan_or_our_error(lambda: read(path, "\n".join(lines)))
+    valid = all(is_surely_valid(key, value) for key, value in keys.items())
+    assert_scan_or_our_error(lambda: read(path, "\n".join(lines)), must_read=valid)
     typed = {key: value for key, value in keys.items() if value not in (".", "*")}
-    assert_scan_or_our_error(lambda: read(path, **typed))
+    assert_scan_or_our_error(lambda: read(path, **typed), must_read=valid)
 
 
 @settings(max_examples=150)
@@ -222,13 +237,17 @@ def test_any_values_give_a_scan_or_our_error(path, keys):
     at=st.integers(0, len(DESCRIPTION)),
     junk=st.binary(max_size=5) | st.text("[]{}:,-?&*!|>'\"%@# \n\t", max_size=6).map(str.encode),
 )
+@example(at=0, junk=b"\n")
 def test_any_bytes_give_a_scan_or_our_error(path, at, junk):
     text = DESCRIPTION.encode()
-    assert_scan_or_our_error(lambda: read(path, text[:at] + junk + text[at:]))
+    harmless = not junk or (at == 0 and not junk.strip(b"\n"))
+    assert_scan_or_our_error(lambda: read(path, text[:at] + junk + text[at:]), must_read=harmless)
 
 
 @settings(max_examples=100)
 @given(lines=st.lists(st.text("0123456789.,;e-: \t#n", max_size=5), min_size=11, max_size=13))
+@example(lines=[str(30 * view) for view in range(12)])
 def test_any_angle_file_gives_a_scan_or_our_error(path, lines):
     (path.parent / "angles.txt").write_text("\n".join(lines))
-    assert_scan_or_our_error(lambda: read(path, angles=path.parent / "angles.txt"))
+    valid = len(lines) == 12 and all(map(str.isdigit, lines)) and len(set(map(int, lines))) > 1
+    assert_scan_or_our_error(lambda: read(path, angles=path.parent / "angles.txt"), must_read=valid)

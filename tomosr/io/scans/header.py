@@ -3,21 +3,21 @@
 import re
 from dataclasses import replace
 from pathlib import Path
-from typing import NoReturn
 
 import numpy as np
 
 from tomosr.io import limits
+from tomosr.io.header_fields import HeaderFields
 from tomosr.io.paths import listing
 from tomosr.io.scans.recording import Recording
 from tomosr.io.scans.series import find_series, report_gaps
 from tomosr.io.stacks.images import files_stack, is_tiff
 from tomosr.io.stacks.stack import Stack
-from tomosr.io.text import excerpt, read_text, to_number
+from tomosr.io.text import read_text, to_number
 from tomosr.support.errors import InputError
 
 
-class Header:
+class Header(HeaderFields):
     """Keys match whole, in any letter case. Ask for `key`, or for `[section] key`."""
 
     def __init__(self, path: Path, separator: str = "=") -> None:
@@ -35,13 +35,12 @@ class Header:
                 self._values.setdefault(_normal(key), value)
                 self._values.setdefault(f"[{section}] {_normal(key)}", value)
 
-    def text(self, *keys: str) -> str:
-        """The value of the first of `keys` that is set, or an empty string."""
-        return next((self._values[key] for key in map(_normal, keys) if key in self._values), "")
+    def lookup(self, key: str) -> str:
+        return self._values.get(_normal(key), "")
 
     def number(self, *keys: str) -> float | None:
-        key = next((key for key in keys if self.text(key)), None)
-        if key is None:
+        """A unit or a comment may follow the number."""
+        if (key := self.first_set(*keys)) is None:
             return None
         number = to_number(re.sub(r"\s*([;#].*|mm|um|deg)$", "", self.text(key)[:200]))
         if number is None:
@@ -49,18 +48,8 @@ class Header:
         return number
 
     def length(self, *keys: str) -> float | None:
-        """Like `number`, but scanners write 0 for a length that they do not know."""
+        """Return a number above 0. Scanners write 0 for a length that they do not know."""
         return next((n for n in map(self.number, keys) if n is not None and n > 1e-9), None)
-
-    def count(self, *keys: str) -> int | None:
-        number = self.number(*keys)
-        if number is not None and (number % 1 or not 0 <= number <= limits.FRAMES):
-            key = next(key for key in keys if self.text(key))
-            self.refuse(key, f"a whole number within the limit of {limits.FRAMES:,}")
-        return int(number) if number else None
-
-    def refuse(self, key: str, wanted: str) -> NoReturn:
-        raise InputError(f"{self.path}: {key} is '{excerpt(self.text(key))}', not {wanted}.")
 
 
 def only_header(candidates: list[Path]) -> Path | None:
@@ -133,9 +122,9 @@ def header_recording(
     if miscounted and isinstance(angles, dict):
         recording.miscount = f"{path} lists {listed} views, but its folder has {present}"
         # Were the count stale, the views would still span the header's range.
-        spread = angles | {"step": angles["step"] * views / (present - repeats)}
+        stretched = angles | {"step": angles["step"] * views / (present - repeats)}
         frames = _numbered_stack(path, images, first, present - repeats)
-        recording.recounted = Recording(format, frames, {"angles": spread})
+        recording.recounted = Recording(format, frames, {"angles": stretched})
     elif present > listed:
         recording.left_out["images"] = f"{present - listed} beyond the {listed} that are listed"
     return recording
@@ -156,7 +145,7 @@ def ends_repeat(count: int | None, step: float | None) -> bool:
 
 
 def vendor_angles(start: float | None, step: float | None) -> dict[str, float] | None:
-    """Laboratory scanners move the side nearest the source toward higher columns; ours, lower."""
+    """Return the key `angles`, negated: laboratory scanners turn against tomosr's convention."""
     return {"start": 0.0 - (start or 0), "step": -step} if step else None
 
 

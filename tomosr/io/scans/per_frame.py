@@ -13,7 +13,7 @@ from tomosr.support.errors import InputError
 def view_angles(
     angles: dict[str, float] | Path | np.ndarray, frames: Stack, name: str
 ) -> np.ndarray:
-    """Where files are missing, the others keep the angle of their number."""
+    """Return each frame's angle. Where files are missing, the others keep that of their number."""
     if isinstance(angles, dict):
         places = np.arange(len(frames)) if frames.places is None else frames.places
         return angles["start"] + angles["step"] * places
@@ -25,6 +25,7 @@ def view_angles(
 
 
 def view_shifts(shifts: Path | np.ndarray, frames: Stack, name: str) -> np.ndarray:
+    """Return each frame's drift as (columns, rows), in pixels."""
     table = read_shifts(shifts) if isinstance(shifts, Path) else shifts
     origin = str(shifts) if isinstance(shifts, Path) else "shifts"
     if len(table) == len(frames) - 1 and origin.lower().endswith("_ts.csv"):

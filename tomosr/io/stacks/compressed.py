@@ -91,7 +91,7 @@ def _frames(
 
 
 def _pieces(path: Path, position: int) -> Iterator[bytes]:
-    """No file stays open, as a forked worker would share its position."""
+    """Yield the stream in pieces. No file stays open, as a forked worker would share it."""
     unpacker: Any = None
     packed = b""
     while True:

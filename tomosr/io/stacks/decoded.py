@@ -42,7 +42,7 @@ class DecodedRows:
         return pixels[rows.start - first : rows.stop - first]
 
     def keep(self, frame: int, pixels: np.ndarray) -> None:
-        """A whole frame that was decoded on the way to another."""
+        """Store a whole frame that had to be decoded to reach another one."""
         self._seen.add(frame)
         if spill := self._open_spill():
             spill.keep(frame, 0, pixels)

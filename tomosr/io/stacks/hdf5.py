@@ -128,7 +128,7 @@ def only_stack(root: h5py.File) -> str:
 
 
 def hdf5_stack(root: h5py.File, name: str, sinogram: bool = True) -> Stack:
-    """`name` starts at `root`: a linked dataset's own name belongs to another file."""
+    """Return a dataset as a stack. `name` is its path from `root`, through any links."""
     data, path = dataset(root, name), Path(root.filename).absolute()
     label = f"{root.filename}:/{name.lstrip('/')}"
     shape, dimensions = as_frames(data.shape, label, sinogram), data.ndim
@@ -174,7 +174,7 @@ def hdf5_stack(root: h5py.File, name: str, sinogram: bool = True) -> Stack:
 
 
 def numbers(data: h5py.Dataset) -> np.ndarray:
-    """A small dataset, such as angles."""
+    """Return the values of a small dataset, such as angles."""
     where = f"{data.file.filename}:{data.name}"
     if data.dtype.kind not in "buif":
         raise InputError(f"{where} does not hold numbers.")
@@ -217,7 +217,7 @@ def units(data: h5py.Dataset) -> str:
 
 
 def text(value: Any) -> str:
-    """Strings come as str, bytes, arrays of one, or datasets of those."""
+    """Return a string, whether it is stored as str, bytes, an array of one or a dataset."""
     if isinstance(value, h5py.Dataset):
         value = value[()] if value.size == 1 else None
     if isinstance(value, np.ndarray) and value.size == 1:

@@ -44,7 +44,7 @@ def numpy_stack(path: Path, member: str | None, sinogram: bool) -> Stack:
 
 
 def load_numbers(path: Path, member: str | None) -> np.ndarray:
-    """A small array, such as angles."""
+    """Return the values of a small array, such as angles."""
     with _opened(path, member) as file:
         shape, _, _ = _header(file, str(path))
         if math.prod(shape) > 12 * limits.FRAMES:

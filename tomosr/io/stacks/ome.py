@@ -21,7 +21,7 @@ class Pixels:
 
 
 def images(xml: str | None) -> list[Pixels]:
-    """Metadata that makes no sense says nothing; the pages still stand."""
+    """Return the images that OME metadata describes. Malformed metadata is ignored."""
     if not xml or "<!ENTITY" in xml:
         return []
     try:
@@ -31,7 +31,7 @@ def images(xml: str | None) -> list[Pixels]:
 
 
 def spans_files(xml: str | None) -> bool:
-    """Each file of a set describes the whole set."""
+    """Whether the metadata describes a set of files, and not just this one."""
     return len(set(re.findall(r'FileName="([^"]*)"', xml or ""))) > 1
 
 

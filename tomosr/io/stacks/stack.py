@@ -145,7 +145,7 @@ def read_errors(path: object) -> Iterator[None]:
 
 
 def on_threads(work: Callable[[int], None], items: Iterable[int]) -> None:
-    """Decoders and file reads release the GIL. A pool for each call survives forked workers."""
+    """Run on a thread pool. It is made anew for each call, so that forked workers can use it."""
     items = list(items)
     threads = min(_THREADS, os.cpu_count() or 1, len(items))
 

@@ -35,7 +35,7 @@ class _Frame(NamedTuple):
 
 
 def tiff_series(path: Path) -> list[TiffSeries]:
-    """Only OME-TIFF may hold several. Previews and pyramids are left out."""
+    """Return the image series, without previews and pyramids. Only OME-TIFF has several."""
     with read_errors(path), tifffile.TiffFile(path) as tiff:
         if not tiff.pages:
             raise EOFError("it ends too early")

@@ -44,7 +44,7 @@ class XradiaFile:
         return name.lower() in self._entries
 
     def floats(self, name: str) -> np.ndarray:
-        """Empty if the stream is missing."""
+        """Return a stream's numbers, or none if it is missing."""
         return self._numbers(name, "<f4").astype(float)
 
     def number(self, name: str) -> float | None:
@@ -52,7 +52,7 @@ class XradiaFile:
         return float(found[0]) if len(found) and abs(found[0]) < limits.LARGEST_NUMBER else None
 
     def whole(self, name: str) -> int:
-        """0 if the stream is missing."""
+        """Return a stream's whole number, or 0 if it is missing."""
         return int(self._numbers(name, "<i4")[:1].sum())
 
     def stage(self, count: int) -> tuple[float, float, float] | None:
@@ -70,7 +70,7 @@ class XradiaFile:
         return [numbered[n + 1] for n in range(count)]
 
     def views(self) -> Stack:
-        """A scan may have stopped early."""
+        """The views that were really taken, as a scan may have stopped early."""
         listed, taken = self.whole("ImageInfo/NoOfImages"), self.whole("ImageInfo/ImagesTaken")
         return self.images(taken if 0 < taken < listed else listed)
 

@@ -41,8 +41,11 @@ def oriented(stack: Stack, steps: np.ndarray, origin: np.ndarray | None) -> Stor
             "%s lies %.1f degrees off its scanner's axes, and is not turned back.", stack.name, off
         )
     flips = "".join(axis for axis, cosine in zip("zyx", cosines, strict=True) if cosine < 0)
-    changes = ["its axes are reordered"] * (order != (0, 1, 2))
-    changes += [f"it is mirrored in {', '.join(flips)}"] * bool(flips)
+    changes = []
+    if order != (0, 1, 2):
+        changes.append("its axes are reordered")
+    if flips:
+        changes.append(f"it is mirrored in {', '.join(flips)}")
     if changes:
         log.info("%s: as its header says, %s.", stack.name, " and ".join(changes))
     position = None if center is None else center.tolist()
@@ -52,7 +55,7 @@ def oriented(stack: Stack, steps: np.ndarray, origin: np.ndarray | None) -> Stor
 
 
 def mirror_axes(stack: Stack, axes: str) -> Stack:
-    """`axes` has any of the letters z, y and x."""
+    """Return the stack mirrored along `axes`, which has any of the letters z, y and x."""
     if not axes:
         return stack
     depth, height, _ = stack.shape
@@ -67,7 +70,7 @@ def mirror_axes(stack: Stack, axes: str) -> Stack:
 
 
 def reordered(stack: Stack, order: Sequence[int]) -> Stack:
-    """Like `np.transpose`."""
+    """Return the stack with its axes in another order, like `np.transpose`."""
     axes = [0, 1, 2]
     if order[0] == 2:
         stack, axes = _kept(stack.transposed()), [0, 2, 1]
@@ -99,7 +102,7 @@ def _kept(stack: Stack) -> Stack:
 
 
 def _unsheared(stack: Stack, steps: np.ndarray) -> tuple[Stack, np.ndarray]:
-    """A tilted gantry moves each slice within its own plane. The centre stays where it is."""
+    """Return a tilted gantry's slices moved back into line. The centre stays where it is."""
     units = steps / np.linalg.norm(steps, axis=1, keepdims=True)
     if abs(units[1] @ units[2]) > _SQUARE or abs(np.linalg.det(units)) < 0.5:
         raise InputError(f"The axes of {stack.name} are far from square. Resample it first.")

@@ -97,7 +97,7 @@ class Partial:
         _write_at(self.marks, start, b"\1" * (stop - start))
 
     def extremes(self) -> tuple[float, float, int]:
-        """Of the whole volume."""
+        """The extreme values of the whole volume, from those noted for each slice."""
         low, high, clipped = np.fromfile(self.folder / "extremes", "<f8").reshape(-1, 3).T
         return float(low.min()), float(high.max()), int(clipped.sum())
 

@@ -115,7 +115,7 @@ def _stated_voxel(stored: StoredVolume, name: str, default: float | None) -> Any
 
 
 def _keeps_position(stored: StoredVolume, voxel: Any) -> bool:
-    """Other programs state a corner, which says nothing of the centre if their voxel is wrong."""
+    """Whether the file's position still holds. It comes from a corner and the file's voxel."""
     return stored.is_own or stored.voxel is None or np.allclose(voxel, stored.voxel, 0.01, 0)
 
 

@@ -50,7 +50,7 @@ def states_a_volume(path: Path) -> bool:
 
 
 def has_volume_format(path: Path) -> bool:
-    """Whether it is in a format that cannot hold projections, as TIFF, HDF5 and bare values can."""
+    """Whether the format holds only volumes. TIFF, HDF5 and raw files may hold projections."""
     return _suffix(path) != ".raw" and bool(_volume_format(path, None, beside_a_scan=False))
 
 
@@ -139,7 +139,7 @@ def _read_dicom(path: Path, files: list[Path]) -> StoredVolume:
 
 
 def _has_slices(entries: list[Path]) -> bool:
-    """More images than the previews that come with a volume."""
+    """Whether there are more images than the few previews that come with a volume."""
     return any(len(series.paths) > _PREVIEWS for series in find_series(entries))
 
 
@@ -156,7 +156,7 @@ def _dicom_files(entries: list[Path], depth: int) -> list[Path]:
 
 
 def _is_dicom(path: Path) -> bool:
-    """Their names are often bare numbers, with no suffix."""
+    """Whether a file is DICOM. Such files often have bare numbers as names, with no suffix."""
     if is_image(path) or not path.is_file():
         return False
     if path.suffix.lower() in _DICOM_SUFFIXES:

@@ -20,7 +20,7 @@ class WrongDirectionError(Exception):
 
 
 def calibrate_axis(scan: Scan, center: bool, roll: bool, strict: bool = False) -> Scan:
-    """`scan` with its centre, its roll or both replaced by those that its projections show.
+    """Return the scan with its centre, its roll or both replaced by those that its views show.
 
     A wrong direction of rotation earns a warning, or if `strict` a `WrongDirectionError`.
     """
@@ -71,8 +71,8 @@ def _report(scan: Scan, fit: Fit, match: Match, center: bool, roll: bool) -> Non
     doubts = []
     if match.beyond_noise > 0.5:
         doubts.append("opposite views hardly resemble each other")
-    elif fit.rival is not None:
-        doubts.append(f"center={fit.rival:.1f} fits nearly as well")
+    elif fit.runner_up is not None:
+        doubts.append(f"center={fit.runner_up:.1f} fits nearly as well")
     elif center and fit.center_error > 0.4:
         doubts.append(f"center may be off by {2 * fit.center_error:.2g} pixels")
     elif roll and fit.roll_error * lever > 0.5:

@@ -20,17 +20,17 @@ _MIN_OVERLAP = 0.01  # of the most detail that any centre would compare
 
 @dataclass(frozen=True)
 class Fit:
-    """An axis with its standard errors. `rival` is another likely centre."""
+    """An axis with its standard errors. `runner_up` is another likely centre."""
 
     center: float
     roll: float
     center_error: float = np.inf
     roll_error: float = np.inf
-    rival: float | None = None
+    runner_up: float | None = None
 
 
 def search(rays: ConjugateRays) -> Fit:
-    """The best of all centres, to half a binned pixel, and of all rolls."""
+    """Return the best centre, to half a binned pixel, and the best roll, by cross-correlation."""
     width, cell = len(rays.images), rays.cell[1]
     offsets = (np.arange(width) - (width - 1) / 2) * cell
     (one, one_mask), (other, other_mask) = (
@@ -63,9 +63,11 @@ def search(rays: ConjugateRays) -> Fit:
     if curve[best] <= 0:
         return Fit(rays.geometry.center, upright_roll(rays.geometry))
     peaks = np.flatnonzero((curve > np.roll(curve, 1)) & (curve >= np.roll(curve, -1)))
-    rivals = [i for i in peaks if abs(i - best) > 4 * rays.blur and curve[i] > 0.9 * curve[best]]
-    rival = float(centers[rivals[0]]) if rivals else None
-    return Fit(float(centers[best]), float(rolls[best_roll]), rival=rival)
+    runners_up = [
+        i for i in peaks if abs(i - best) > 4 * rays.blur and curve[i] > 0.9 * curve[best]
+    ]
+    runner_up = float(centers[runners_up[0]]) if runners_up else None
+    return Fit(float(centers[best]), float(rolls[best_roll]), runner_up=runner_up)
 
 
 def _candidate_rolls(rays: ConjugateRays) -> np.ndarray:
@@ -90,6 +92,7 @@ def _eroded(mask: np.ndarray, reach: int) -> np.ndarray:
 
 
 def refine(rays: ConjugateRays, fit: Fit) -> Fit:
+    """Return `fit` after Gauss-Newton steps, with its standard errors."""
     lever = np.radians(max(rays.geometry.shape[1:]) / 2)
     longest = rays.blur * rays.cell[1] / 2
     for _ in range(_STEPS):
@@ -97,7 +100,7 @@ def refine(rays: ConjugateRays, fit: Fit) -> Fit:
         size = np.hypot(step[0], step[1] * lever)
         step *= min(1, longest / max(size, 1e-9))
         center, roll = float(fit.center + step[0]), float(fit.roll + step[1])
-        fit = Fit(center, roll, float(errors[0]), float(errors[1]), fit.rival)
+        fit = Fit(center, roll, float(errors[0]), float(errors[1]), fit.runner_up)
         if size < 0.02 * longest:
             break
     return fit

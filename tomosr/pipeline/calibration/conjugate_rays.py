@@ -60,19 +60,19 @@ class ConjugateRays:
 
     @property
     def finest_blur(self) -> float:
-        """Extrapolating between views works only on detail wider than its motion."""
+        """The least blur, in binned columns, under which views can be extrapolated."""
         motion = len(self.images) / 2 * np.radians(2 * self.reach)
         return max(1.2, min(0.7 * motion, len(self.images) / 24))
 
     @property
     def can_show_direction(self) -> bool:
-        """Short of half a turn plus the fan, each direction pairs a few rays of its own."""
-        fan = 2 * _fan(self.geometry, self.geometry.n_columns / 2)
+        """Whether the scan covers enough of a turn for both directions to be compared."""
+        fan = 2 * _fan_angle(self.geometry, self.geometry.n_columns / 2)
         span = self.angles[-1] - self.angles[0] + self.step
         return bool(self.geometry.is_full_turn or span >= 180 + 0.8 * fan)
 
     def blurred(self, blur: float) -> "ConjugateRays":
-        return replace(self, images=blurred(self.images, blur), blur=blur)
+        return replace(self, images=gaussian_blur(self.images, blur), blur=blur)
 
     def backward(self) -> "ConjugateRays":
         """The same images, had the sample turned the other way."""
@@ -87,11 +87,11 @@ class ConjugateRays:
         """Each row's weight. Away from a cone's middle plane, opposite rays cross but diverge."""
         if self.geometry.beam != "cone" or self.geometry.is_2d:
             return np.ones(self.images.shape[1])
-        slope = np.tan(np.radians(_fan(self.geometry, self.geometry.n_columns / 2)))
+        slope = np.tan(np.radians(_fan_angle(self.geometry, self.geometry.n_columns / 2)))
         return 1 / (1 + (slope * self.heights() / (2 * self.cell[0])) ** 2)
 
     def upright(self, center: float, roll: float, offsets: np.ndarray) -> tuple[np.ndarray, ...]:
-        """The images at `offsets` pixels from an axis, level with it; and where that is inside."""
+        """Return the images resampled at `offsets` from an upright axis, and a validity mask."""
         cos, sin = np.cos(np.radians(roll)), np.sin(np.radians(roll))
         aspect = self.geometry.pixel[1] / self.geometry.pixel[0]
         across, up = offsets[:, None], self.heights()
@@ -115,7 +115,7 @@ class ConjugateRays:
 
         Each comes with a mask (column, 1, direction) of the rays that the scan measured.
         """
-        fan = self.sense * _fan(self.geometry, offsets)[:, None]
+        fan = self.sense * _fan_angle(self.geometry, offsets)[:, None]
         directions = self._directions()
         return [self._at_angles(images, directions + half + fan) for half in (0, 180)]
 
@@ -124,7 +124,7 @@ class ConjugateRays:
             count = min(_DIRECTIONS, max(len(self.angles) // 2, 2))
             return self.angles[0] + 180 * np.arange(count) / count
         first, last = self.angles[0], self.angles[-1] - 180
-        half = max((last - first) / 2 + _fan(self.geometry, self.geometry.n_columns / 2), 0)
+        half = max((last - first) / 2 + _fan_angle(self.geometry, self.geometry.n_columns / 2), 0)
         step = max(self.step, 2 * half / _DIRECTIONS)
         count = int(min(half, 90) / step)
         return (first + last) / 2 + step * np.arange(-count, count + 1)
@@ -144,12 +144,12 @@ class ConjugateRays:
         return images @ weights, measured[:, None]
 
 
-def _fan(geometry: Geometry, offsets: np.ndarray | float) -> np.ndarray:
+def _fan_angle(geometry: Geometry, offsets: np.ndarray | float) -> np.ndarray:
     """The angle in degrees between the central ray and those `offsets` columns from it."""
     return np.degrees(np.arctan(np.asarray(offsets) * geometry.pixel[1] / geometry.source_detector))
 
 
-def blurred(images: np.ndarray, blur: float) -> np.ndarray:
+def gaussian_blur(images: np.ndarray, blur: float) -> np.ndarray:
     """(column, row, view), blurred by `blur` columns, and a little across the rows."""
     width, height, _ = images.shape
     images = (_gaussian(width, blur) @ images.reshape(width, -1)).reshape(width, height, -1)
@@ -185,7 +185,7 @@ def _choose_views(
     start = np.diff(angles, prepend=angles[-1] - 360).argmax()
     views, angles = np.roll(first_turn[kept], -start), np.roll(angles, -start)
     angles = angles[0] + (angles - angles[0]) % 360
-    span, fan = angles[-1] - angles[0], 2 * float(_fan(geometry, geometry.n_columns / 2))
+    span, fan = angles[-1] - angles[0], 2 * float(_fan_angle(geometry, geometry.n_columns / 2))
     step = span / max(len(angles) - 1, 1)
     if len(angles) < 4 or span + step + fan / 2 < _MIN_RANGE:
         raise NoOppositeViewsError(

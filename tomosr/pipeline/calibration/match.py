@@ -35,7 +35,10 @@ class Match:
         return excess / (excess + agreement)
 
     def clearly_beats(self, other: "Match") -> bool:
-        """In a short scan each guess pairs different rays, so some difference is mere chance."""
+        """Whether this match is better than `other` by more than noise and chance explain.
+
+        Short scans need a wider margin, as each guess pairs different rays there.
+        """
         share, margin = (0.75, 0.001) if self.full_turn else (0.35, 0.03)
         noise = min(self.noise, self.mismatch)
         ours, theirs = self.mismatch - noise, other.mismatch - noise
@@ -50,7 +53,10 @@ class Match:
 
 
 def best_match(rays: ConjugateRays) -> Match:
-    """The match about the best axis, for detail about a hundredth of the detector wide."""
+    """Fit the axis, and return how well opposite rays then agree.
+
+    It compares detail about a hundredth of the detector wide.
+    """
     blur = max(2 * rays.finest_blur, len(rays.images) / 100)
     coarse = rays.blurred(blur)
     fit = refine(coarse, search(coarse))
@@ -70,7 +76,7 @@ def best_match(rays: ConjugateRays) -> Match:
 
 
 def _noise_alone(rays: ConjugateRays) -> ConjugateRays:
-    """Images of nothing, as noisy in each pixel as the real ones."""
+    """Return images of pure noise, as strong in each pixel as that of the real ones."""
     bends = np.abs(np.diff(rays.images, 2, axis=0))
     sigma = np.median(bends, axis=2, keepdims=True) / (0.6745 * np.sqrt(6))
     sigma = np.pad(sigma, ((1, 1), (0, 0), (0, 0)), "edge").astype(np.float32)

@@ -13,7 +13,7 @@ from tomosr.geometry.axis import with_axis
 from tomosr.pipeline.calibration.conjugate_rays import ConjugateRays, NoOppositeViewsError
 from tomosr.pipeline.calibration.match import Match, best_match
 
-_GLANCE, _LOOK = (48, 1, 128), (180, 2, 384)  # views, rows and columns
+_QUICK, _THOROUGH = (48, 1, 128), (180, 2, 384)  # views, rows and columns
 _FEWEST_COLUMNS = 16
 _NEAREST_ROWS = 8  # two rows nearer than this are too alike to tell apart
 _POOR = 0.01  # a mismatch that interpolating between views does not explain
@@ -28,14 +28,14 @@ class Verdict(NamedTuple):
 
 def turns_backward(scan: Scan) -> Verdict | None:
     """Whether the sample turned against the geometry, and the evidence; None if it is unclear."""
-    for most in (_GLANCE, _LOOK):
+    for most in (_QUICK, _THOROUGH):
         if scan.geometry.beam == "parallel" or not (rays := _level_rays(scan, most)):
             return None
         if not rays.can_show_direction:
             return None
         verdict = _verdict(best_match(rays), best_match(rays.backward()))
-        # A glance at a few views may confirm the guess, but never overturns it.
-        if verdict and (most is _LOOK or not verdict.switch):
+        # A quick look at a few views may confirm the guess, but never overturns it.
+        if verdict and (most is _THOROUGH or not verdict.switch):
             return verdict
     return None
 
@@ -80,7 +80,7 @@ def fits_better(scan: Scan, than: Scan, either_way: bool) -> Verdict | None:
 
 def level_match(scan: Scan, either_way: bool) -> Match | None:
     """The match level with the source; if `either_way`, in the better direction of rotation."""
-    if not (rays := _level_rays(scan, _LOOK)):
+    if not (rays := _level_rays(scan, _THOROUGH)):
         return None
     both = either_way and scan.geometry.beam != "parallel"
     matches = map(best_match, [rays, rays.backward()] if both else [rays])

@@ -1,4 +1,4 @@
-"""The keys that a scan's images call for, judged from a band of rows in some of its views."""
+"""The keys that `tomosr inspect` suggests, judged from a band of rows in some of its views."""
 
 from dataclasses import replace
 
@@ -8,7 +8,11 @@ from tomosr.geometry import Scan
 from tomosr.geometry.axis import with_axis
 from tomosr.geometry.lazy import spaced_indices
 from tomosr.pipeline.calibration.axis_fit import Fit, paired_slopes
-from tomosr.pipeline.calibration.conjugate_rays import ConjugateRays, NoOppositeViewsError, blurred
+from tomosr.pipeline.calibration.conjugate_rays import (
+    ConjugateRays,
+    NoOppositeViewsError,
+    gaussian_blur,
+)
 from tomosr.pipeline.calibration.match import best_match
 from tomosr.pipeline.cleaning.rings import MEASURED_GROUPS, stripe_height
 from tomosr.pipeline.corrections.hardening import find_hardening
@@ -19,7 +23,7 @@ _CUPPING = 0.03
 
 
 def suggestions(scan: Scan) -> dict[str, str]:
-    """Why each key would help, by the key."""
+    """Return the description keys that would improve the scan, each with its reason."""
     geometry = scan.geometry
     if geometry.n_views < MEASURED_GROUPS or geometry.n_columns < 32:
         return {}
@@ -48,7 +52,7 @@ def suggestions(scan: Scan) -> dict[str, str]:
                 band = replace(band, geometry=with_axis(band.geometry, fit.center))
     if strength := stripe_height(band):
         found["rings"] = f"true: stripes of {100 * strength:.2g} % stay put as the sample turns"
-    drift = max(drift, _jitter(band), _wander_of_the_mass(band))
+    drift = max(drift, _jitter(band), _center_of_mass_drift(band))
     if drift > 0.3 + geometry.n_columns / 2000:
         found["shifts"] = f"auto: the views seem to drift by about {drift:.2g} pixels (RMS)"
     if (cupping := find_hardening(band).cupping) > _CUPPING:
@@ -62,13 +66,13 @@ def _drift_between_opposites(rays: ConjugateRays, fit: Fit) -> float:
 
 
 def _jitter(band: Scan) -> float:
-    """How far views lie from the middle of their two neighbours."""
+    """Return the RMS shift, in pixels, between each view and the mean of its neighbours."""
     geometry = band.geometry
     cell, order = cell_width(geometry), np.argsort(geometry.angles)
     steps = np.diff(geometry.angles[order])
     images = band.projections[order, :, : geometry.n_columns // cell * cell].T
     images = images.reshape(-1, cell, *images.shape[1:]).mean(1)
-    slopes = np.gradient(blurred(images, max(4, len(images) / 24)), axis=0)
+    slopes = np.gradient(gaussian_blur(images, max(4, len(images) / 24)), axis=0)
     share = (steps[:-1] / np.maximum(steps[:-1] + steps[1:], 1e-9)).astype(np.float32)
     between = (1 - share) * slopes[..., :-2] + share * slopes[..., 2:]
     near = np.maximum(steps[:-1], steps[1:]) <= 6  # degrees
@@ -80,7 +84,7 @@ def _rms_shift(
 ) -> float:
     """The RMS shift in pixels between pairs of images (column, row, pair), as far as it is sure."""
     shifts = [0.0]
-    for axis in range(1 + (one.shape[1] >= 6)):
+    for axis in (0, 1) if one.shape[1] >= 6 else (0,):
         slope = np.gradient(one + other, axis=axis) / 2
         power, pull = (
             np.add.reduceat((weight * slope * each).sum(1), spaced_indices(len(one), 8))
@@ -96,8 +100,8 @@ def _rms_shift(
     return float(max(shifts))
 
 
-def _wander_of_the_mass(band: Scan) -> float:
-    """How far the centre of mass strays from a sine, in pixels."""
+def _center_of_mass_drift(band: Scan) -> float:
+    """Return how far the views' centre of mass strays from a sine, in pixels."""
     sinogram = level_sinogram(band)
     if sinogram is None or not fits_in_view(sinogram):
         return 0.0

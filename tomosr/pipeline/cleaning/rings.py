@@ -51,7 +51,7 @@ def remove_rings(projections: LazyProjections, width: int) -> LazyProjections:
 
 
 def stripe_height(band: Scan) -> float:
-    """The height of stripes that would show as rings; 0 if there are none."""
+    """Return the height of the stripes that would show as rings, or 0 if there are none."""
     # A fourth difference is blind to the sample but for its edges, and those move.
     rows = band.projections[:, spaced_indices(band.geometry.n_rows, 8)]
     lines = np.diff(rows, 4, axis=2) / np.sqrt(70)

@@ -8,7 +8,10 @@ from tomosr.support.cache import digest
 
 
 def remove_spots(projections: LazyProjections, excess: float) -> LazyProjections:
-    """Pixels brighter than the median of their 3 x 3 by the fraction `excess` take that median."""
+    """Return the projections with bright pixels replaced by the median of their 3 x 3.
+
+    A pixel is bright if it exceeds that median by the fraction `excess`.
+    """
     limit = np.float32(np.log1p(excess))
 
     def step(block: np.ndarray, *_: object) -> None:

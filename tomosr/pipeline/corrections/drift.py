@@ -2,6 +2,7 @@
 
 A small volume and the shifts are fitted together. A slow drift is nearly consistent with a
 distorted sample, and shows only in the broadest detail, so the work starts very coarse.
+This is projection matching, as in Gürsoy et al., Scientific Reports 7, 11818 (2017).
 """
 
 import math
@@ -28,7 +29,7 @@ _BLUR = 0.8  # of a level's pixel: smooth enough for its voxels to explain all d
 
 
 def find_drift(scan: Scan) -> np.ndarray:
-    """Each view's drift as (view, [columns, rows]) in pixels, apart from a rigid move."""
+    """Return each view's drift as (view, [columns, rows]) in pixels, apart from a rigid move."""
     geometry = scan.geometry
     if geometry.n_views < 12 or geometry.n_columns < 16:
         raise InputError(f"{scan.name} has too few views or columns for shifts=auto.")
@@ -87,7 +88,7 @@ class _Level:
     def matched(
         self, images: Tensor, expected: Tensor, drift: Tensor, free: bool = True
     ) -> tuple[Tensor, Tensor]:
-        """One Gauss-Newton step of each view toward `expected`, and the weighted rest."""
+        """Return the drift after a Gauss-Newton step toward `expected`, and the residual."""
         columns, rows = (self._sampler(images, drift, axis) for axis in (0, 1))
         lines = rows[0] @ images
         measured = lines @ columns[0].mT
@@ -102,7 +103,7 @@ class _Level:
         matrix += torch.eye(2) * (1e-4 * matrix[:, 0, 0].mean() + 1e-30)
         step = torch.linalg.solve(matrix, torch.einsum("varc,vrc->va", slopes, rest))
         longest = self.whole.n_columns / self.geometry.n_columns / 2
-        step = step.clamp(-longest, longest) * free
+        step = step.clamp(-longest, longest) if free else torch.zeros_like(step)
         return drift + step, rest - torch.einsum("varc,va->vrc", weighted, step)
 
     def weighted(self, images: Tensor, mask: Tensor) -> Tensor:
@@ -137,7 +138,7 @@ class _Level:
 def _fit(
     level: _Level, views: np.ndarray, images: Tensor, drift: Tensor, count: int
 ) -> tuple[Tensor, Tensor]:
-    """Accelerated descent on a volume that is nowhere negative; the shifts follow each step."""
+    """Return a non-negative volume and the drift, by accelerated projected gradient descent."""
     project, geometry = level.projector(views), level.whole.select(views)
     probe = torch.rand(level.grid.shape, generator=torch.Generator().manual_seed(0))
     for _ in range(6):

@@ -35,7 +35,10 @@ class Hardening:
 def correct_beam_hardening(
     scan: Scan, coefficients: Sequence[float], reach: float = np.inf
 ) -> Scan:
-    """`scan` with each line integral p replaced by c1 p + c2 p^2 + ..., straight beyond `reach`."""
+    """Return the scan with each line integral p replaced by c1 p + c2 p^2 + ...
+
+    Above `reach`, the curve goes on as a straight line.
+    """
     source = scan.projections
     slope = float(Polynomial([0, *coefficients]).deriv()(reach)) if reach < np.inf else 0
 
@@ -55,7 +58,10 @@ def correct_beam_hardening(
 
 
 def find_hardening(scan: Scan) -> Hardening:
-    """The cubic under which one small slice is most nearly constant between its edges.
+    """Return the cubic that makes one small slice most nearly constant between its edges.
+
+    This is the empirical cupping correction of Kachelriess et al., Medical Physics 33, 1269 (2006),
+    with the sample in place of a water phantom.
 
     Reconstruction is linear, so that slice is a weighted sum of the slices of p, p^2 and p^3.
     The matter keeps its mean value.

@@ -11,7 +11,9 @@ _REACH = 10  # lengths of the kernel; it has then fallen below a ten-thousandth
 
 
 def paganin_filter(scan: Scan, delta_beta: float, energy: float, distance: float) -> Scan:
-    """The line integrals of attenuation that `scan` would hold without its Fresnel fringes.
+    """Return the scan without its Fresnel fringes, as line integrals of attenuation.
+
+    Paganin et al., Journal of Microscopy 206, 33 (2002).
 
     `energy` is in keV, and `distance` in mm from the sample to the detector.
     """
@@ -20,7 +22,7 @@ def paganin_filter(scan: Scan, delta_beta: float, energy: float, distance: float
     source, (_, height, width) = scan.projections, scan.geometry.shape
     lengths = kernel_lengths(scan.geometry, delta_beta, energy, distance)
     down, across = (
-        min(int(_REACH * length) + 16, 8 * size) * (size > 1)
+        min(int(_REACH * length) + 16, 8 * size) if size > 1 else 0
         for length, size in zip(lengths, (height, width), strict=True)
     )
     padded_width = fft.next_fast_len(width + 2 * across, real=True)
@@ -52,7 +54,7 @@ def paganin_filter(scan: Scan, delta_beta: float, energy: float, distance: float
 def kernel_lengths(
     geometry: Geometry, delta_beta: float, energy: float, distance: float
 ) -> tuple[float, float]:
-    """How far the filter smooths, in (rows, columns).
+    """Return the distance over which the filter smooths, in (rows, columns).
 
     A cone beam acts as a parallel one whose distance and pixels shrink by the magnification.
     """

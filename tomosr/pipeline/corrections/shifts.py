@@ -10,7 +10,7 @@ _LOBES = 3
 
 
 def undo_drift(scan: Scan, drift: np.ndarray) -> Scan:
-    """`drift` is how far each view's picture has moved, as (view, [columns, rows]) in pixels.
+    """Return the scan with each view moved back by its `drift`, (view, [columns, rows]) in pixels.
 
     The images are resampled, so the geometry stays the circle that every method expects.
     What comes in from beyond the detector repeats its edge.
@@ -41,7 +41,7 @@ def undo_drift(scan: Scan, drift: np.ndarray) -> Scan:
 
 
 def beyond_rigid(drift: np.ndarray, geometry: Geometry, centred: bool = False) -> np.ndarray:
-    """`drift` less what a sample that stood elsewhere would explain, which no scan can show.
+    """Return `drift` less the part that equals a rigid move of the sample, which no scan shows.
 
     If `centred`, also less what another `center` would explain.
     """
@@ -55,7 +55,7 @@ def beyond_rigid(drift: np.ndarray, geometry: Geometry, centred: bool = False) -
 
 
 def _sampled(image: np.ndarray, first: int, move: float, count: int, axis: int) -> np.ndarray:
-    """`count` samples along `axis`, from `first` + `move` on, by a Lanczos kernel."""
+    """Return `count` Lanczos-interpolated samples along `axis`, from `first` + `move` on."""
     whole = int(np.floor(move))
     taps = np.arange(1 - _LOBES, _LOBES + 1) if move != whole else np.zeros(1, int)
     weights = np.sinc(taps - (move - whole)) * np.sinc((taps - (move - whole)) / _LOBES)

@@ -1,4 +1,7 @@
-"""One small slice in plain NumPy, to judge a scan by while it is being opened."""
+"""One small slice, to judge a scan by while it is being opened.
+
+It uses NumPy alone, since importing torch or scikit-image would slow every `tomosr inspect`.
+"""
 
 import numpy as np
 
@@ -11,7 +14,7 @@ _TRUNCATED = 0.2  # the edges' line integral, as a share of the largest
 
 
 def level_sinogram(scan: Scan) -> np.ndarray | None:
-    """Parallel rays (offset, direction) over half a turn, through a slice near the source's level.
+    """Return a parallel-beam sinogram (offset, direction) of a slice near the source's level.
 
     The offsets are even and centred on the axis. None if some rays were never measured.
     """
@@ -34,7 +37,9 @@ def level_sinogram(scan: Scan) -> np.ndarray | None:
     turn = np.arctan2(along[..., 1], along[..., 0])
     distance = np.median(points[..., 0] * np.sin(turn) - points[..., 1] * np.cos(turn), axis=0)
     directions = np.pi * np.arange(2 * _DIRECTIONS) / _DIRECTIONS
-    table = np.array([_around(directions, *each) for each in zip(turn.T, lines.T, strict=True)])
+    table = np.array(
+        [_interpolate_angles(directions, *each) for each in zip(turn.T, lines.T, strict=True)]
+    )
 
     order, radius = np.argsort(distance), np.abs(distance).max()
     offsets = np.linspace(-radius, radius, round(2 * radius * (width - 1) / np.ptp(distance)) + 1)
@@ -59,12 +64,17 @@ def cell_width(geometry: Geometry) -> int:
 
 
 def fits_in_view(sinogram: np.ndarray) -> bool:
+    """Whether the rays at both ends of the sinogram pass through air."""
     ends = sinogram[[0, 1, -2, -1]]
     return bool(np.percentile(ends, 90) < _TRUNCATED * np.percentile(sinogram, 99.9))
 
 
 def filtered_back_projection(sinograms: np.ndarray) -> np.ndarray:
-    """Filtered back projection of (sinogram, offset, direction); 0 outside the field of view."""
+    """Return a slice for each of (sinogram, offset, direction), 0 outside the field of view.
+
+    The ramp is that of Kak and Slaney, Principles of Computerized Tomographic Imaging (1988),
+    chapter 3, under a Hann window.
+    """
     _, width, count = sinograms.shape
     places = np.fft.fftfreq(4 * width, 1 / (4 * width))
     taps = np.where(places % 2, -1 / (np.pi * np.maximum(np.abs(places), 1)) ** 2, places == 0)
@@ -98,7 +108,7 @@ def _fullest_rows(scan: Scan, count: int) -> slice:
     return slice(first, first + count)
 
 
-def _around(wanted: np.ndarray, turns: np.ndarray, values: np.ndarray) -> np.ndarray:
+def _interpolate_angles(wanted: np.ndarray, turns: np.ndarray, values: np.ndarray) -> np.ndarray:
     """`values` at the angles `wanted`, in radians; NaN well inside a gap between `turns`."""
     ring = np.unique(np.round(turns % (2 * np.pi), 6))
     ring = np.concatenate([ring[-1:] - 2 * np.pi, ring, ring[:1] + 2 * np.pi])

@@ -16,13 +16,15 @@ _BLOCK = 4
 
 
 class AirLevels:
+    """Each view's median in air, measured when the view is first read."""
+
     def __init__(self, frames: LazyProjections) -> None:
         self._frames = frames
         self._air = once(lambda: _find_air(frames))
         self._levels = np.full(len(frames), np.nan, np.float32)
 
     def levels(self, views: np.ndarray, block: np.ndarray, rows: slice) -> np.ndarray:
-        """`block` is these views' `rows`, which spare a second read if they hold the air."""
+        """Return the level of each view. `block` holds their `rows`, and may spare a read."""
         band, mask = self._air()
         new = np.flatnonzero(np.isnan(self._levels[views]))
         for batch in batches(len(new), mask.size):
@@ -41,7 +43,7 @@ def _level(pixels: np.ndarray) -> float:
 
 
 def _find_air(frames: LazyProjections) -> tuple[slice, np.ndarray]:
-    """A band of rows, and the pixels in it that are as bright as any throughout the scan."""
+    """Return a band of rows, and a mask of its pixels that stay brightest through the scan."""
     count, height, width = frames.shape
     cell = (
         min(height, max(_BLOCK, height // 128)),
@@ -89,14 +91,14 @@ def _block_medians(images: np.ndarray, cell: tuple[int, int]) -> np.ndarray:
 
 
 def unsteadiness(profiles: np.ndarray) -> float:
-    """How much the brightest bins of the transmission (view, bin) vary from view to view."""
+    """Return how much the brightest bins of the transmission (view, bin) vary between views."""
     brightest = np.argsort(-np.percentile(profiles, 10, axis=0))[: 1 + profiles.shape[1] // 8]
     levels = profiles[:, brightest]
     return float(np.median(np.abs(levels - np.median(levels, axis=0)), axis=0).mean())
 
 
 def air_off_by(profiles: np.ndarray, least: float) -> float | None:
-    """What air reads, if that is further than the factor 1 + `least` from 1 for much of a scan.
+    """Return the transmission of air if it is off by more than the share `least`, else None.
 
     `profiles` is the transmission, as (view, bin along the rows).
     """

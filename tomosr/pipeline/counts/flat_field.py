@@ -51,6 +51,7 @@ class FlatField:
         return LazyProjections(self.frames.shape, read)
 
     def one_count(self, view: int, rows: slice) -> np.ndarray:
+        """Return the transmission that a single count stands for, in each pixel."""
         gain = self.references.gain(view, rows)
         return 1 / gain if self.counted else np.broadcast_to(_FINEST_TRANSMISSION, gain.shape)
 
@@ -93,7 +94,7 @@ def line_integrals(
 def mended_line_integrals(
     frames: LazyProjections, tally: BadPixelCounter, fingerprint: str
 ) -> LazyProjections:
-    """Stored line integrals, without their NaN and infinity."""
+    """Return stored line integrals with NaN and infinity replaced from their neighbours."""
 
     def step(block: np.ndarray, views: np.ndarray, band: slice, inner: slice) -> None:
         good = np.isfinite(block)

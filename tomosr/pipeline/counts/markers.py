@@ -35,7 +35,10 @@ def dead_pixels(gain: np.ndarray, flat: np.ndarray, top: float) -> np.ndarray:
 
 
 def gaps(image: np.ndarray, top: float) -> np.ndarray:
-    """Where `top` is a marker. An overexposed area differs: its border is nearly as bright."""
+    """Return the pixels in which `top` marks a gap between the detector's modules.
+
+    An overexposed area does not count. It is told apart by its border, which is nearly as bright.
+    """
     full = image >= top
     if top >= _NEVER_COUNTED or not full.any():
         return full
@@ -88,7 +91,7 @@ class StarvedRays:
         return result
 
     def _find_shadows(self) -> np.ndarray | None:
-        """The pixels outside gaps, if patches of zeros recur there; a lost patch does not."""
+        """Return the pixels outside gaps if several views have patches of zeros, else None."""
         count, height, _ = self._light.shape
         zeros, total = [], np.zeros(self._light.shape[1:], np.float32)
         for view in spaced_indices(count, _SAMPLED_VIEWS):
@@ -105,7 +108,10 @@ class StarvedRays:
 
 
 def _gap_of_zeros(always: np.ndarray, light: np.ndarray) -> np.ndarray:
-    """A pin on the axis is always dark too, but it is wide, or the light fades toward it."""
+    """Return which of the pixels that are `always` 0 are gaps in the detector.
+
+    A dense pin on the axis is always dark too, but it is wide, or the light fades toward it.
+    """
     width = always.shape[1]
     rows, columns = np.arange(len(always))[:, None], np.arange(width)
     left = np.maximum.accumulate(np.where(always, 0, columns), 1)

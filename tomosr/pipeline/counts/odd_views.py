@@ -44,7 +44,7 @@ class OddViews:
         self._usual = float(np.median(self.profiles.mean(1)))
 
     def first_look(self) -> np.ndarray:
-        """The views to leave out."""
+        """Return the views to leave out. All are examined only if a sample of them has one."""
         suspects = self._judge(self._looked, self.profiles)
         if not len(suspects) and len(self._looked) < len(self._light):
             return suspects

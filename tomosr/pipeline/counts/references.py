@@ -48,7 +48,10 @@ def read_references(
     top: float,
     findings: Findings,
 ) -> References:
-    """`shape` is that of the views, and `top` the largest value that the files can hold."""
+    """Return the mean dark and the gain, from the flats and darks that are sound.
+
+    `shape` is that of the views, and `top` the largest value that the files can hold.
+    """
     bright, dim = _Frames(flats, shape[1:], flat_times), _Frames(darks, shape[1:], None)
     if flat_times is None and _are_two_series(bright.thumbnails):
         bright = _Frames(flats, shape[1:], np.repeat([0, shape[0]], len(bright.kept) // 2))
@@ -77,7 +80,7 @@ def read_references(
 def without_flats(
     frames: LazyProjections, darks: LazyProjections | float, top: float, findings: Findings
 ) -> References:
-    """A gain of 1, but NaN in the gaps that the views show. The first view stands in for a flat."""
+    """Return references for a scan with no flats: a gain of 1, and NaN in the detector's gaps."""
     first, dim = frames[:1], _Frames(darks, frames.shape[1:], None)
     floor = np.quantile(dim.levels, 0.25, method="lower")
     if (beam := _thumbnails(first).max() - floor) > 0:
@@ -144,9 +147,11 @@ class _Frames:
 
 
 def _merged(times: np.ndarray) -> np.ndarray:
+    """Return the times, grouped so that at most `_MOST_TIMES` distinct ones remain."""
     if len(np.unique(times)) <= _MOST_TIMES:
         return times.astype(float)
-    groups = np.unique((times - times.min()) * _MOST_TIMES // (np.ptp(times) + 1), False, True)[1]
+    bins = (times - times.min()) * _MOST_TIMES // (np.ptp(times) + 1)
+    groups = np.unique(bins, return_inverse=True)[1]
     return (np.bincount(groups, times) / np.bincount(groups))[groups]
 
 
@@ -171,6 +176,7 @@ def _are_two_series(thumbnails: np.ndarray) -> bool:
 
 
 def _unlike(shares: np.ndarray, limit: float) -> np.ndarray:
+    """Return which frames differ from the median frame by more than `limit`."""
     if len(shares) < 3:
         return np.zeros(len(shares), bool)
     distance = np.abs(shares - np.median(shares, axis=0)).max(1)

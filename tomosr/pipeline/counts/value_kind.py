@@ -14,7 +14,7 @@ _LARGEST_LINE_INTEGRAL = 50
 
 
 def guess_values(frames: Stack, keys: Keys) -> str:
-    """Air is bright in counts and transmission, and near 0 in line integrals."""
+    """Return `values`. Air is bright in counts and transmission, and near 0 in line integrals."""
     if keys.keys() & {"flats", "darks"} or keys.get("white", "auto") != "auto":
         return "counts"
     if frames.stored.kind != "f":

@@ -84,7 +84,7 @@ def _is_skyscan(path: Path) -> bool:
 
 
 def _pixel(header: Header, near: float | None, far: float | None) -> float | None:
-    """NRecon uses the calibrated voxel size, which is about 1 % from the nominal pitch's."""
+    """Return the pixel from the calibrated voxel, as NRecon does. The nominal one is 1 % off."""
     voxel = header.length("Image Pixel Size (um)")
     if voxel and near and far:
         return voxel / 1000 * far / near
@@ -94,7 +94,7 @@ def _pixel(header: Header, near: float | None, far: float | None) -> float | Non
 
 
 def _add_optical_axis(recording: Recording, header: Header) -> None:
-    """The line counts as NRecon's slices do, which is probably upward."""
+    """Set `center_row`. The log counts rows as NRecon counts slices, which is probably upward."""
     if line := header.length("Optical Axis (line)"):
         recording.keys["center_row"] = recording.frames.shape[1] - 0.5 - line
         recording.opposite_sign_values["center_row"] = line
@@ -102,7 +102,7 @@ def _add_optical_axis(recording: Recording, header: Header) -> None:
 
 
 def _add_drift(recording: Recording, path: Path, prefix: str) -> None:
-    """The table's sign is unconfirmed, and it may have been applied: the images must tell."""
+    """Offer the drift table, for the images to confirm: its sign and its use are unknown."""
     names = [f"{stem}{joint}TS.csv" for stem in (prefix, path.stem) for joint in ("_", "")]
     table = next(filter(None, (child(path.parent, name) for name in names)), None)
     if table is None or recording.absent:

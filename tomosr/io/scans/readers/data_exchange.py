@@ -43,12 +43,12 @@ def read(root: h5py.Group) -> Recording:
 
 
 def _exchange(root: h5py.Group) -> str:
-    """Processed copies are in /exchange1 and so on, which the user may name."""
+    """Return the group to read: /exchange, or a processed copy that the user names."""
     return "/exchange" if root.name == "/" else root.name
 
 
 def _references(file: h5py.File, name: str) -> Stack | None:
-    """A single frame of zeros stands for fields that were not taken."""
+    """Return the flats or darks. A single frame of zeros means that none were taken."""
     data = hdf5.needed(file, name)
     if data is None or not data.size:
         return None

@@ -70,7 +70,7 @@ def _is_true(group: h5py.Group, name: str) -> bool:
 
 
 def _add_axis(recording: Recording, value: float, is_esrf: bool) -> None:
-    """ESRF stores a motor's offset from the middle, and others a column of the stored image."""
+    """Set `center`. ESRF stores an offset from the middle, and others a column of the image."""
     last = recording.frames.shape[2] - 1
     column = last - value if recording.keys.get("flip") in ("columns", "both") else value
     readings = [

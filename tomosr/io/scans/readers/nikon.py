@@ -21,7 +21,7 @@ _UNITS = MILLIMETRES | {"in": 25.4, "inch": 25.4}
 
 
 def find_header(paths: list[Path]) -> Path | None:
-    """Each reconstruction adds a header whose name extends that of the scan's own."""
+    """Return the scan's own header. Each reconstruction adds one with a longer name."""
     found = [path for path in paths if path.suffix.lower() == ".xtekct"]
     stems = tuple(path.stem.lower() + "_" for path in found)
     return only_header([path for path in found if not path.stem.lower().startswith(stems)])

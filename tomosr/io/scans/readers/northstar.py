@@ -29,7 +29,7 @@ def read(path: Path) -> Recording:
     count = project.count("Object Radiograph/number")
     step = project.number("Object Radiograph/angleStep")
     sense = 1 if project.is_true("Geometry/Processed/clockwise") else -1
-    pitch = project.numbers("Object Radiograph/pitch", 2)
+    pitch = project.numbers("Object Radiograph/pitch", count=2)
     if pitch is not None and pitch.min() <= 0:
         project.refuse("Object Radiograph/pitch", "two sizes above 0")
     pattern = project.text("Object Radiograph/file").replace("\\", "/") or "Radiographs*/*.tif"
@@ -65,7 +65,7 @@ def read(path: Path) -> Recording:
 
 
 def _numbered(folder: Path, pattern: str) -> dict[int, Path]:
-    """The project may have been moved, or its images put beside it."""
+    """Find the images, also if the project was moved or they were put beside it."""
     parts = [part for part in pattern.split("/") if part not in ("", ".", "..")]
     for tail in (parts[-2:], parts[-1:], ["Radiographs*", "*"]):
         paths = filter(is_tiff, matches(folder.joinpath(*tail)))
@@ -78,7 +78,7 @@ def _numbered(folder: Path, pattern: str) -> dict[int, Path]:
 
 
 def _orientation(project: Project) -> dict[str, str | None]:
-    """The project flips first, and then turns clockwise. That is a flip and a transposition."""
+    """Express the project's flips and its clockwise turn as a flip and a transposition."""
     degrees = project.number("Correction/rotate") or 0
     if degrees % 90:
         project.refuse("Correction/rotate", "a multiple of 90")
@@ -91,7 +91,7 @@ def _orientation(project: Project) -> dict[str, str | None]:
 def _geometry(project: Project, pitch: np.ndarray | None) -> dict[str, float | None]:
     """From the calibrated vectors, whose origin lies on the axis; else the nominal distances."""
     names = ("source", "reference", "normal", "horizontal", "axis")
-    vectors = [project.numbers(f"Geometry/Result/{name}", 3) for name in names]
+    vectors = [project.numbers(f"Geometry/Result/{name}", count=3) for name in names]
     found = [each for each in vectors if each is not None and each.any()]
     if pitch is None or len(found) < len(names):
         unit = 25.4 if "in" in project.text(f"{_TECHNIQUE}/Setup/units").lower() else 1
@@ -122,7 +122,10 @@ def _geometry(project: Project, pitch: np.ndarray | None) -> dict[str, float | N
 
 
 def _add_references(recording: Recording, folder: Path) -> None:
-    """The project's own paths are stale. The gains after gain0 are at lower currents."""
+    """Add gain0 as the flat, and the dark. The project's own paths to them are stale.
+
+    The later gain images are taken at lower currents.
+    """
     places = [*matches(folder / "Corrections*"), folder]
     for key, name in (("flats", "gain0.tif"), ("darks", "offset.tif")):
         found = (child(place, name) for place in places if place.is_dir())
@@ -135,7 +138,7 @@ def _add_references(recording: Recording, folder: Path) -> None:
 
 
 def _stage(project: Project) -> tuple[float, float, float] | None:
-    """The table's height against the source's. The other axes move the rotation axis too."""
+    """Return the table's height relative to the source. Its other axes move the axis too."""
     names = project.text(f"{_TECHNIQUE}/motion/names").lower().strip(";").split(";")
     positions = project.numbers(f"{_TECHNIQUE}/motion/positions")
     if positions is None or len(positions) != len(names):

@@ -4,12 +4,9 @@ import re
 from collections import defaultdict, deque
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import NoReturn
 
-import numpy as np
-
-from tomosr.io import limits
-from tomosr.io.text import excerpt, read_text, to_numbers
+from tomosr.io.header_fields import HeaderFields
+from tomosr.io.text import read_text
 from tomosr.support.errors import InputError
 
 _LINE = re.compile(r"\s*<(/?)([^<>]*)>(.*)")
@@ -22,7 +19,7 @@ class _Entry:
     members: list["_Entry"] = field(default_factory=list)
 
     def find(self, name: str) -> "_Entry | None":
-        """The least deeply nested: a scan's settings recur within those of its flats."""
+        """Return the least deeply nested entry of that name, as flats repeat a scan's keys."""
         queue = deque(self.members)
         while queue:
             if (entry := queue.popleft()).name == name:
@@ -31,7 +28,7 @@ class _Entry:
         return None
 
 
-class Project:
+class Project(HeaderFields):
     """Ask for a key by the blocks that it lies in, as `Geometry/Result/source`."""
 
     def __init__(self, path: Path) -> None:
@@ -42,7 +39,8 @@ class Project:
             name, value = " ".join(match[2].lower().split()), match[3].strip()
             if not match[1]:
                 entries.append(_Entry(name, value))
-                empty[name] += entries[-1:] * (not value)
+                if not value:
+                    empty[name].append(entries[-1])
             elif empty[name]:
                 block = empty[name].pop()
                 while entries[-1] is not block:
@@ -54,8 +52,7 @@ class Project:
         if not self._root.members:
             raise InputError(f"{path} is truncated, or no North Star project. Copy it again.")
 
-    def text(self, key: str) -> str:
-        """Empty if it is not set."""
+    def lookup(self, key: str) -> str:
         *blocks, last = key.lower().split("/")
         block: _Entry | None = self._root
         for name in blocks:
@@ -63,27 +60,3 @@ class Project:
         return (
             next((each.value for each in block.members if each.name == last), "") if block else ""
         )
-
-    def is_true(self, key: str) -> bool:
-        return self.text(key).lower() in ("true", "1")
-
-    def numbers(self, key: str, count: int | None = None) -> np.ndarray | None:
-        if not (text := self.text(key)):
-            return None
-        found = to_numbers(text)
-        if found is None or len(found) != (count or len(found)):
-            self.refuse(key, "a number" if count == 1 else f"{count or 'a list of'} numbers")
-        return np.array(found)
-
-    def number(self, key: str) -> float | None:
-        found = self.numbers(key, 1)
-        return None if found is None else float(found[0])
-
-    def count(self, key: str) -> int | None:
-        number = self.number(key)
-        if number and (number % 1 or not 0 < number <= limits.FRAMES):
-            self.refuse(key, f"a whole number within the limit of {limits.FRAMES:,}")
-        return int(number) if number else None
-
-    def refuse(self, key: str, wanted: str) -> NoReturn:
-        raise InputError(f"{self.path}: {key} is '{excerpt(self.text(key))}', not {wanted}.")

@@ -19,7 +19,7 @@ _DIGITS = 5
 
 
 def find_header(paths: list[Path]) -> Path | None:
-    """Copies of a header may lie beside it. Only its own name leads to the images."""
+    """Return the header whose name matches the images, as copies of it may lie beside it."""
     found = [path for path in paths if path.suffix.lower() == ".pca" and path.is_file()]
     if len(found) > 1:
         found = [
@@ -69,7 +69,7 @@ def read(path: Path) -> Recording:
 
 
 def _pixel(header: Header, near: float | None, far: float | None) -> list[float] | None:
-    """The voxel size includes any binning, which the detector's pitch need not."""
+    """Return the pixel from the voxel size, which unlike the detector's pitch includes binning."""
     down = header.length("[Geometry] VoxelSizeY", "[Geometry] VoxelSizeX")
     across = header.length("[Geometry] VoxelSizeX", "[Geometry] VoxelSizeY")
     return [down * far / near, across * far / near] if down and across and near and far else None

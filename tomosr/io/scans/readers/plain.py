@@ -42,7 +42,8 @@ def read(folder: Path) -> Recording:
             recording.flat_times = flat_times(lengths, len(recording.frames))
     if ignored := [series.name for series, kind in roles if kind not in ("flats", "darks")]:
         recording.assumed["projections"] = projections.name
-        recording.left_out["other images"] = "; ".join(ignored[:5]) + "; ..." * (len(ignored) > 5)
+        shown = ignored if len(ignored) <= 5 else [*ignored[:5], "..."]
+        recording.left_out["other images"] = "; ".join(shown)
     if others := [path.name for path, kind in subfolders.items() if kind == "other"]:
         recording.left_out["folders"] = ", ".join(others)
     return recording
@@ -79,7 +80,7 @@ def _projections(found: list[Series], folder: Path) -> Series:
 
 
 def _names_the_sample(series: Series, found: list[Series]) -> bool:
-    """As white_oak_1.tif does beside white_oak_flat_1.tif."""
+    """Whether a word such as `white` is the sample's name, as in white_oak_1.tif."""
     words = series.words
     extended = any(words < other.words and role(other.words - words) for other in found)
     return extended and not all(role({word}) for word in words)

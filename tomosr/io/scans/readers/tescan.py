@@ -166,5 +166,5 @@ def _shape(header: Header) -> tuple[int | None, int | None]:
 
 
 def _index(from_edge: float | None) -> float | None:
-    """A centred axis on 960 columns is at 480, so the header counts from the image's edge."""
+    """Return a header's position as a pixel index. The header counts from the image's edge."""
     return None if from_edge is None else from_edge - 0.5

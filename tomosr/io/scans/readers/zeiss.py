@@ -65,7 +65,7 @@ def _add_geometry(recording: Recording, file: XradiaFile) -> None:
 
 
 def _add_references(recording: Recording, file: XradiaFile) -> None:
-    """A long scan has several, spread over its views. There are no darks."""
+    """Add the flats, of which a long scan has several among its views. There are no darks."""
     several = (f"MultiReferenceData/Image{n}" for n in count(1))
     names = list(takewhile(file.has, several)) or list(filter(file.has, ["ReferenceData/Image"]))
     if file.whole("ImageInfo/OriginalDataRefCorrected"):

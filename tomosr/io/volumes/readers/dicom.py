@@ -106,7 +106,7 @@ def _are_multiples(values: np.ndarray, unit: float) -> bool:
 
 
 def _by_number(path: Path, frames: list[Frame], first: Frame) -> StoredVolume:
-    """Some programs export slices with no positions."""
+    """Order slices by InstanceNumber, for programs that export them with no positions."""
     numbers = np.array([frame.number for frame in frames], float)
     steps = np.diff(np.sort(numbers))
     if len(steps) and not (steps[0] > 0 and (steps == steps[0]).all()):

@@ -54,7 +54,7 @@ class Frame:
 
 
 def frames_of(path: Path) -> list[Frame]:
-    """Empty for a directory, a report or a colour picture."""
+    """Return a file's frames; none for a directory, a report or a colour picture."""
     with read_errors(path), warnings.catch_warnings():
         warnings.filterwarnings("ignore", module="pydicom")  # remarks on form, for every file
         data = pydicom.dcmread(path, defer_size=1024, force=True)

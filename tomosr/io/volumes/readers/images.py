@@ -34,7 +34,7 @@ class _Notes(NamedTuple):
 
 
 def states_a_volume(path: Path) -> bool:
-    """Projections may be calibrated too, but only slices have a spacing."""
+    """Whether the file states a spacing between slices, which projections never have."""
     notes = _notes(path)
     return bool(notes.own or all(notes.voxel))
 

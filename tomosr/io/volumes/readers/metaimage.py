@@ -4,15 +4,15 @@ import math
 import re
 from dataclasses import replace
 from pathlib import Path
-from typing import NoReturn
 
 import numpy as np
 
 from tomosr.io import limits
+from tomosr.io.header_fields import HeaderFields
 from tomosr.io.stacks.choice import chosen
 from tomosr.io.stacks.compressed import compressed_stack
 from tomosr.io.stacks.stack import Stack, raw_stack, read_errors
-from tomosr.io.text import decode, excerpt, read_text, to_numbers
+from tomosr.io.text import decode, read_text
 from tomosr.io.volumes.orientation import oriented
 from tomosr.io.volumes.stored import StoredVolume, data_file
 from tomosr.support.errors import InputError
@@ -22,8 +22,10 @@ _TYPES |= {f"U{name}": code.replace("i", "u") for name, code in _TYPES.items()}
 _TYPES |= {"FLOAT": "f4", "DOUBLE": "f8"}
 
 
-class _Fields:
+class _Fields(HeaderFields):
     """Lines of `key = value`. If the values follow in the same file, they begin at `end`."""
+
+    true_words = ("true", "t", "1")
 
     def __init__(self, path: Path) -> None:
         with read_errors(path), path.open("rb") as file:
@@ -40,48 +42,34 @@ class _Fields:
         self.values = {key.strip().lower(): value.strip() for key, _, value in pairs}
         self.path, self.end = path, last.end() if last else None
 
-    def text(self, *keys: str) -> str:
-        return next((self.values[key.lower()] for key in keys if self.values.get(key.lower())), "")
-
-    def is_true(self, *keys: str) -> bool:
-        return self.text(*keys).lower() in ("true", "t", "1")
-
-    def numbers(self, count: int, *keys: str) -> np.ndarray | None:
-        if not (key := next((key for key in keys if self.text(key)), None)):
-            return None
-        numbers = to_numbers(self.text(key))
-        if numbers is None or len(numbers) != count:
-            self.refuse(key, "a number" if count == 1 else f"{count} numbers")
-        return np.array(numbers)
+    def lookup(self, key: str) -> str:
+        return self.values.get(key.lower(), "")
 
     def whole(self, key: str, default: int) -> int:
-        found = self.numbers(1, key)
-        return default if found is None else int(found[0])
-
-    def refuse(self, key: str, wanted: str) -> NoReturn:
-        raise InputError(f"{self.path}: {key} is '{excerpt(self.text(key))}', not {wanted}.")
+        found = self.number(key)
+        return default if found is None else int(found)
 
 
 def read(path: Path, choice: str | None) -> StoredVolume:
     fields = _Fields(path)
     if (count := fields.whole("NDims", 0)) not in (2, 3, 4):
         fields.refuse("NDims", "2, 3 or 4")
-    sizes = fields.numbers(count, "DimSize")
+    sizes = fields.numbers("DimSize", count=count)
     if sizes is None or (sizes % 1).any() or sizes.min() < 1:
         fields.refuse("DimSize", f"{count} whole numbers above 0")
     width, height, depth, times = [*map(int, sizes), 1, 1][:4]
     index = chosen(path, choice, times, f"{times} times or channels")
     stack = _values(fields, (depth, height, width), index, times)
 
-    spacing = fields.numbers(count, "ElementSpacing", "ElementSize")
+    spacing = fields.numbers("ElementSpacing", "ElementSize", count=count)
     if spacing is None:
         return StoredVolume(stack)
     steps, shared = np.eye(3), min(count, 3)
-    matrix = fields.numbers(count**2, "TransformMatrix", "Rotation", "Orientation")
+    matrix = fields.numbers("TransformMatrix", "Rotation", "Orientation", count=count**2)
     if matrix is not None and matrix.any():
         steps[:shared, :shared] = matrix.reshape(count, count)[:shared, :shared]
     steps *= np.append(spacing, spacing[0])[:3, None]
-    origin = fields.numbers(count, "Offset", "Origin", "Position")
+    origin = fields.numbers("Offset", "Origin", "Position", count=count)
     volume = oriented(
         stack, steps[::-1, ::-1], None if origin is None else np.append(origin, 0)[2::-1]
     )
