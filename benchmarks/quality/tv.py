@@ -114,7 +114,7 @@ def race(kind: str, rows: int) -> list[dict[str, Any]]:
 
         search_weight(error, 1.0)
         results["svmbir, best `snr_db`"] = min(tried.values(), key=lambda each: each[1])
-    case = {"Scan": f"{kind}, {rows} row{'s' * (rows > 1)}"}
+    case = {"Scan": f"{kind}, {rows} rows" if rows > 1 else f"{kind}, 1 row"}
     return [
         case
         | {"Method": name, "Time over SIRT's": spent / unit, "Error over SIRT's": error / to_beat}

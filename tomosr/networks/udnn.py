@@ -47,9 +47,8 @@ class UDNN(Network):
             raise InputError(f"model.widths={widths} must be a list of channels, like [64,32].")
         for width in widths:
             check_counts(widths=width)
-        sizes = [_size("first_kernel", first_kernel, 0)] + [_size("kernel", kernel, 1)] * len(
-            widths
-        )
+        sizes = [_size("first_kernel", first_kernel, parity=0)]
+        sizes += [_size("kernel", kernel, parity=1)] * len(widths)
         channels = pairwise([in_channels, *widths, out_channels])
         self.layers = nn.ModuleList(
             nn.Conv2d(wide, to, size, padding=((size[0] - 1) // 2, size[1] // 2))

@@ -12,7 +12,7 @@ from tomosr.networks.checks import check_counts, check_images
 
 
 class UNet(Network):
-    """A U-net of five levels, with batch normalisation.
+    """A U-net (Ronneberger, Fischer and Brox, 2015) of five levels, with batch normalisation.
 
     It takes (batch, in_channels, height, width) to (batch, out_channels, height, width), for
     images of any size.
@@ -58,7 +58,10 @@ class UNet(Network):
         return self.output(features)[:, :, :height, :width]
 
     def _padded(self, images: Tensor) -> Tensor:
-        """Mirror to whole pooling cells, at the far ends only, so that tiles pool alike."""
+        """The images, reflected at their far ends to a size that pooling divides.
+
+        The near ends stay put, so that all tiles of an image are pooled alike.
+        """
         for axis in (2, 3):
             size = images.shape[axis]
             # Batch normalisation cannot train on the one pixel that a single cell pools to.

@@ -12,7 +12,7 @@ from tomosr.networks.unet import double_conv
 
 
 class ViewUNet(Network):
-    """(batch, in_channels, rows, columns) to (batch, out_channels, rows, columns), of any size.
+    """A U-net from (batch, in_channels, rows, columns) to `out_channels`, at any size.
 
     Each of the `levels` has twice the channels of the one above. The defaults are the paper's.
     """

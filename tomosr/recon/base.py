@@ -56,7 +56,7 @@ class Reconstruction:
 def build_reconstruction(
     settings: Mapping[str, Any] | None = None, backend: str = "auto", memory: Memory = None
 ) -> Reconstruction:
-    """From the `recon` config: a `name` (FDK if absent) and that algorithm's keys."""
+    """The algorithm that the `recon` config describes: a `name` (FDK if absent) and its keys."""
     options = dict(settings or {})
     kind = look_up("recon", options.pop("name", "fdk"), RECONSTRUCTIONS)
     check_keys("recon", options, kind)

@@ -87,7 +87,10 @@ class Problem:
 
 @dataclass(frozen=True, kw_only=True)
 class IterativeReconstruction(Reconstruction):
-    """`start` and `mask` are volumes on the output grid. Voxels where the mask is 0 stay 0."""
+    """The base of the iterative methods. A subclass implements `solve`.
+
+    `start` and `mask` are volumes on the output grid. Voxels where the mask is 0 stay 0.
+    """
 
     iterations: int
     start: GivenVolume = None
@@ -108,15 +111,15 @@ class IterativeReconstruction(Reconstruction):
                 raise InputError(f"recon.{each.name}={value} must be true or false.")
 
     def solve(self, system: System, volume: Tensor) -> Tensor:
-        """The packed `volume` improved, in place or not."""
+        """The packed solution, starting from `volume`, which may be overwritten."""
         raise NotImplementedError
 
     def n_subsets(self, scan: Scan) -> int:
-        """Of the views, that `solve` projects one at a time. The quicker engine depends on it."""
+        """The number of subsets of views that `solve` projects in turn, to choose the engine."""
         return 1
 
     def prepared(self, scan: Scan, grid: Grid) -> Scan:
-        """The views as `solve` wants them."""
+        """The scan after any preprocessing that this method needs."""
         return scan
 
     def settled(self, problem: Problem) -> tuple[Self, dict[str, Any]]:
@@ -163,7 +166,7 @@ class IterativeReconstruction(Reconstruction):
 
     @property
     def fingerprint(self) -> str:
-        """For cache keys: a file counts by its content, not by its name."""
+        """A hash of the settings for cache keys, in which a file counts by its content."""
         settings = self.settings()
         for key in ("start", "mask"):
             if isinstance(settings[key], str | Path):

@@ -23,7 +23,10 @@ GAIN_SPREAD = 0.05  # between pixels; the flat fields take it out
 
 @dataclass(frozen=True)
 class Detector:
-    """Each pixel's gain changes by `drift` after the flat fields are taken, which draws rings."""
+    """A simulated detector, with uneven gains, blur and photon noise.
+
+    Each pixel's gain changes by `drift` after the flat fields are taken, which causes rings.
+    """
 
     shape: tuple[int, ...]
     photons: float | None  # a pixel in air; None is noise-free
@@ -39,7 +42,7 @@ class Detector:
         return np.array([gain, gain * (1 + self.drift * second)], np.float32)
 
     def counts(self, light: np.ndarray, rng: np.random.Generator, drifted: bool) -> np.ndarray:
-        """Stored images (view, row, column), for a transmission."""
+        """The 16-bit images (view, row, column) that are stored for the transmission `light`."""
         light = optical_blur(light, self.blur) if self.blur else light
         if self.photons is not None:
             light = rng.poisson(self.photons * light) / self.photons
@@ -48,7 +51,10 @@ class Detector:
 
 @dataclass(frozen=True)
 class CountedScan:
-    """`transmission(views)` is the light that reaches the detector; `exposure` seeds its noise."""
+    """A simulated scan as raw counts, with flat and dark fields.
+
+    `transmission(views)` is the light that reaches the detector, and `exposure` seeds its noise.
+    """
 
     geometry: Geometry
     transmission: Callable[[slice], np.ndarray]
@@ -93,7 +99,7 @@ class CountedScan:
 
 
 def is_replaceable(folder: Path) -> bool:
-    """Whether it holds nothing, or nothing but a simulated scan."""
+    """Whether the folder is empty, or holds nothing but a simulated scan."""
     own = re.compile(r"scan\.yaml|(projection|flat|dark)_\d+\.tif|\.DS_Store|Thumbs\.db")
     files = [each for each in folder.rglob("*") if each.is_file()]
     if folder.is_file() or not all(own.fullmatch(each.name) for each in files):

@@ -24,7 +24,7 @@ def cone_orbit(
 def photon_noise(
     line_integrals: np.ndarray, photons: float | None, rng: np.random.Generator
 ) -> np.ndarray:
-    """Poisson noise for `photons` counts a pixel in air; None is noise-free."""
+    """The line integrals with Poisson noise, for `photons` a pixel in air; None adds none."""
     if photons is None:
         return line_integrals
     noisy = np.empty(line_integrals.shape, np.float32)

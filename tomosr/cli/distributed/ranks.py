@@ -29,7 +29,7 @@ def find_process_group() -> ProcessGroup:
     """This process's place, as torchrun or srun states it in the environment."""
     env = os.environ
     if _under_srun():
-        _speak_as_torchrun()
+        _set_torchrun_variables()
     if "WORLD_SIZE" not in env or "RANK" not in env:
         return SINGLE_PROCESS
     rank, size = int(env["RANK"]), int(env["WORLD_SIZE"])
@@ -55,8 +55,8 @@ def _slurm_tasks() -> int:
     return int(os.environ.get("SLURM_STEP_NUM_TASKS") or os.environ.get("SLURM_NTASKS") or 1)
 
 
-def _speak_as_torchrun() -> None:
-    """Restate Slurm's variables as torchrun's, so that all else knows only those."""
+def _set_torchrun_variables() -> None:
+    """Set torchrun's environment variables from Slurm's, so that other code reads only those."""
     from pytorch_lightning.plugins.environments import SLURMEnvironment
 
     env = os.environ
@@ -78,11 +78,9 @@ def _speak_as_torchrun() -> None:
 
 def memory_share(memory: Memory, group: ProcessGroup) -> Memory:
     """This rank's budget: its share of the machine's default, or all of a stated `memory=`."""
-    return (
-        budget() // group.local_world_size
-        if memory is None and group.local_world_size > 1
-        else memory
-    )
+    if memory is None and group.local_world_size > 1:
+        return budget() // group.local_world_size
+    return memory
 
 
 @contextmanager

@@ -19,7 +19,10 @@ ONEDNN_LINES = 20480  # torch keeps oneDNN for one volume only above this many c
 
 
 class _Conv3d(nn.Conv3d):
-    """For one small float32 volume, torch's CPU convolution is a third as fast as for two."""
+    """A `Conv3d` that runs one small float32 volume on a CPU as a batch of its two halves.
+
+    torch's convolution is three times as fast for a batch of two.
+    """
 
     def forward(self, volumes: Tensor) -> Tensor:
         is_small = len(volumes) == 1 and math.prod(volumes.shape[:4]) <= ONEDNN_LINES

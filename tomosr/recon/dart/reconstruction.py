@@ -38,9 +38,10 @@ WORTH_CORRECTING = 0.1  # the share of the first squared projection error that a
 
 @dataclass(frozen=True, kw_only=True)
 class DART(Reconstruction):
-    """conf/recon/dart.yaml explains the keys. The result has a `report`.
+    """Discrete algebraic reconstruction (Batenburg and Sijbers, 2011) on a finer grid.
 
-    It also has `labels` if it fits in memory, and else the `levels` from which they follow.
+    conf/recon/dart.yaml explains the keys. The result has a `report`. It also has `labels` if it
+    fits in memory, and else the `levels` from which they follow.
     """
 
     name = "dart"
@@ -148,7 +149,10 @@ class DART(Reconstruction):
         return self._best_run(start, fineness) if self.iterations else start, start.values
 
     def _start(self, scan: Scan, rays: OrderedSubsets, known: Calibration | None) -> Segmentation:
-        """Thresholded SIRT. Given levels are counted from the lowest, which so becomes air."""
+        """The first segmentation: thresholded SIRT, or the short-arc start where that applies.
+
+        Given levels are counted from the lowest, which is then treated as air.
+        """
         shape, measured = rays.projector.grid.shape, np.asarray(scan.projections)
         everything = MaskedVoxels(rays, np.ones(shape, bool))
         levels = np.arange(self.n_materials) if self.levels == "auto" else np.array(self.levels)
@@ -232,4 +236,5 @@ class DART(Reconstruction):
 
 
 def _fineness(scan: Scan, grid: Grid) -> float:
+    """The number of the grid's voxels across one detector pixel at the axis."""
     return scan.geometry.default_grid().voxel_size[2] / grid.voxel_size[2]
