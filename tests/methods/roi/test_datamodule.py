@@ -6,7 +6,7 @@ import pytest
 
 from tomosr.geometry import Grid, Scan, Volume
 from tomosr.methods.roi.datamodule import SlabDataModule
-from tomosr.methods.roi.slab_samples import at_cell_centers
+from tomosr.methods.roi.slicewise.samples import at_cell_centers
 from tomosr.networks.subpixel import trimmed
 from tomosr.simulate.phantoms.foam import Foam
 from tomosr.support.errors import InputError

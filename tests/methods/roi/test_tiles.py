@@ -11,9 +11,9 @@ from scipy.ndimage import binary_dilation, gaussian_filter
 from tomosr import Grid, SubPixel, read_volume
 from tomosr.geometry import Volume
 from tomosr.io.volumes.write import write_volume
-from tomosr.methods.roi.air import boxes_around, find_air
 from tomosr.methods.roi.sharpen import with_sharpened
-from tomosr.methods.roi.tiles import in_tiles, margin_for
+from tomosr.methods.roi.subpixel.air import boxes_around, find_air
+from tomosr.methods.roi.subpixel.tiles import in_tiles, margin_for
 from tomosr.operators.resample import cropped, repeated
 
 TAPS = np.pad([[[1.0]]], 1) + 0.01 * np.random.default_rng(0).normal(size=(3, 3, 3))

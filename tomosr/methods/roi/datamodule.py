@@ -9,15 +9,15 @@ from typing import Any
 import numpy as np
 
 from tomosr.methods.roi import sharpen
-from tomosr.methods.roi.block_samples import ZoomBlocks
 from tomosr.methods.roi.info import ROIInfo, ROISpec
 from tomosr.methods.roi.overview import Overview, Source
-from tomosr.methods.roi.slab_samples import ZoomSlabs, at_cell_centers
+from tomosr.methods.roi.slicewise.samples import ZoomSlabs, at_cell_centers
 from tomosr.methods.roi.sources import Sources
+from tomosr.methods.roi.subpixel.samples import ZoomBlocks
 from tomosr.methods.roi.trust.baselines import tuned_baselines
-from tomosr.methods.roi.trust.codebook import REACH, Codebook
 from tomosr.methods.roi.trust.scores import ZoomTest
 from tomosr.methods.roi.trust.survey import survey
+from tomosr.methods.roi.uncertainty import REACH, Codebook
 from tomosr.methods.roi.zoom.blocks import MAX_TESTED, MAX_VALIDATED, choose_blocks
 from tomosr.methods.roi.zoom.pair import Box, ZoomPair, ends, middle_of
 from tomosr.methods.roi.zoom.picture import Found, figure_of
@@ -34,7 +34,11 @@ from tomosr.training.slices.slab_pairs import check_slab, grey_scaling
 log = logging.getLogger(__name__)
 
 VOXELS_A_STEP, MAX_PLANNED_STEPS = 3000, 150_000  # fine voxels to prepare for each step
-METHODS = ("auto", "subpixel", "a", "b")
+SAMPLES: dict[str, type[ZoomBlocks | ZoomSlabs]] = {  # by `data.method`
+    "subpixel": ZoomBlocks,
+    "a": ZoomSlabs,
+    "b": ZoomSlabs,
+}
 
 
 class SlabDataModule(BaseDataModule):
@@ -120,12 +124,12 @@ class SlabDataModule(BaseDataModule):
         voxels = min(voxels, budget(self.recon.memory) / 16) / len(zooms)
         pairs = [self._pairs_of(each, factors, voxels) for each in placed]
         self.pairs = [pair for each in pairs for pair in each]
-        reports = [
-            each.report | {"offset": own[0].offset, "warp": max(pair.warp for pair in own)}
-            for each, own in zip(placed, pairs, strict=True)
-        ] * self.register
-        for zoom, report in zip(zooms, reports, strict=False):
-            _log_registration(zoom.name, report)
+        reports = []
+        if self.register:
+            for zoom, each, own in zip(zooms, placed, pairs, strict=True):
+                warp = max(pair.warp for pair in own)
+                reports.append(each.report | {"offset": own[0].offset, "warp": warp})
+                _log_registration(zoom.name, reports[-1])
         self.found = [Found.of(each, own[-1]) for each, own in zip(placed, pairs, strict=True)]
         self.tested: tuple[ZoomPair, Box, np.ndarray | None]
         if sources.test_zoom:
@@ -179,7 +183,7 @@ class SlabDataModule(BaseDataModule):
         return {"zoom.png": figure_of(self.found)}
 
     def _check_keys(self) -> None:
-        check_choice("data.method", self.method, METHODS)
+        check_choice("data.method", self.method, ("auto", *SAMPLES))
         if self.slab is not None:
             check_slab(self.slab)
             if self.method == "subpixel":
@@ -269,10 +273,8 @@ class SlabDataModule(BaseDataModule):
 
     @cached_property
     def _samples(self) -> ZoomBlocks | ZoomSlabs:
-        spec = self.sample_spec
-        if spec.method == "subpixel":
-            return ZoomBlocks(*self._training_part(), spec.trained or self.info, spec.reach)
-        return ZoomSlabs(*self._training_part(), spec.method, self.info.slab)
+        kind = SAMPLES[self.sample_spec.method]
+        return kind(*self._training_part(), self.info, self.sample_spec)
 
 
 def _limited(box: Box, most: tuple[int, int, int]) -> Box:
@@ -285,6 +287,6 @@ def _log_registration(name: str, report: dict[str, Any]) -> None:
     log.info(
         "Registered %s: %sshift %s overview voxels and rotation %s degrees (z, y, x), scale %.4f, "
         "gain %.4g, offset %.3g; correlation %.3f.",
-        *(name, "upside down, " * report["upside_down"], shift, turn),
+        *(name, "upside down, " if report["upside_down"] else "", shift, turn),
         *(report[key] for key in ("scale", "gain", "offset", "correlation")),
     )

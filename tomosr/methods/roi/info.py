@@ -19,7 +19,12 @@ class ROIInfo(SlabInfo):
     grey_range: list[float]  # its lowest and highest usual values
     sharpening: list[Any]  # the taps (z, y, x) of the least-squares filter
     registration: list[dict[str, Any]]  # what was found for each zoom
-    codebook: dict[str, Any] | None = None  # the fields of a `Codebook`; the first release had none
+    codebook: dict[str, Any] | None = None  # the fields of a `Codebook`, for `uncertainty=`
+
+    @property
+    def output_factors(self) -> list[int]:
+        """The result's voxels to a coarse one. Method B keeps the coarse voxels."""
+        return [1, 1, 1] if self.method == "b" else self.factors
 
 
 @dataclass(frozen=True, kw_only=True)

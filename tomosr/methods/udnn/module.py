@@ -7,24 +7,20 @@ from typing import Any, ClassVar
 import numpy as np
 import torch
 import torch.nn.functional as F
-from torch import Tensor, nn
+from torch import Tensor
 
 from tomosr.geometry import Scan
 from tomosr.methods.udnn.blurred_cubic import best_blur, blurred_cubic
-from tomosr.methods.udnn.datamodule import PatchDataModule, UDNNInfo, sinogram_features
-from tomosr.networks.base import trait
-from tomosr.recon.views.interpolation import cubic_between, interpolate_views
+from tomosr.methods.udnn.datamodule import PatchDataModule, UDNNInfo
+from tomosr.methods.udnn.variants import PaperVariant, ResidualVariant, Variant
+from tomosr.recon.views.interpolation import interpolate_views
 from tomosr.recon.views.sweep import Sweep
 from tomosr.support.errors import InputError, check_choice, check_positive
 from tomosr.training.datamodule import Batch
 from tomosr.training.schedule import Plateau
 from tomosr.training.tiling import predict_tiled
 from tomosr.training.views.datamodule import ViewTest
-from tomosr.training.views.module import ViewModule, convolutions, start_at_zero
-
-SMALLEST_SPREAD = 1e-4  # of a patch's transmission; noise-free air has none
-
-Run = Callable[[Tensor], Tensor]
+from tomosr.training.views.module import ViewModule, convolutions
 
 
 class UDNNModule(ViewModule):
@@ -78,44 +74,23 @@ class UDNNModule(ViewModule):
         self.plateau = Plateau(0.1, 1, forget=True) if schedule == "plateau" else None
         self.set_residual(residual)
 
+    @property
+    def variant(self) -> Variant:
+        return ResidualVariant(self.info) if self.residual else PaperVariant(self.info)
+
     def build_network(self) -> None:
-        channels = {"in_channels": len(self.info.feature_sizes) if self.residual else 1}
-        self.network = self.make_network(**channels, out_channels=self.info.factor - 1)
-        if self.residual:
-            start_at_zero(self.network)
-            return
-        for layer in convolutions(self.network):
-            nn.init.normal_(layer.weight, std=0.001)
-            if layer.bias is not None:
-                nn.init.zeros_(layer.bias)
+        self.network = self.make_network(
+            in_channels=self.variant.in_channels(), out_channels=self.info.factor - 1
+        )
+        self.variant.initialise(self.network)
 
-    def forward(self, sinograms: Tensor, run: Run | None = None) -> Tensor:
-        run = run or partial(self.run, self.network)
-        if self.residual:
-            return self._corrected_cubic(sinograms, run)
-        light = torch.exp(-sinograms)
-        darkest = light.amin((1, 2, 3), keepdim=True) / 2
-        return -self._transmission(light, run).maximum(darkest).log()
-
-    def _corrected_cubic(self, sinograms: Tensor, run: Run) -> Tensor:
-        features = sinogram_features(sinograms - self.info.mean)
-        correction = run(features / features.new_tensor(self.info.feature_sizes)[:, None, None])
-        cubic = cubic_between(sinograms, self.info.factor)
-        return cubic + self.info.cubic_error * correction
-
-    def _transmission(self, light: Tensor, run: Run) -> Tensor:
-        std, mean = torch.std_mean(light, (1, 2, 3), keepdim=True)
-        span = 4 * std.clamp(min=SMALLEST_SPREAD)
-        return (run((light - mean) / span + 0.5) - 0.5) * span + mean
+    def forward(self, sinograms: Tensor) -> Tensor:
+        return self.variant.predict_patches(sinograms, partial(self.run, self.network))
 
     # Training
 
     def loss(self, batch: Batch) -> Tensor:
-        if self.residual:
-            error = self(batch["input"]) - batch["target"]
-            return (error / self.info.cubic_error).square().mean()
-        light = self._transmission(torch.exp(-batch["input"]), partial(self.run, self.network))
-        return F.mse_loss(light, torch.exp(-batch["target"]))
+        return self.variant.loss(batch, partial(self.run, self.network))
 
     def make_optimizer(self) -> torch.optim.Optimizer:
         last = [each for layer in convolutions(self.network)[-1:] for each in layer.parameters()]
@@ -128,8 +103,7 @@ class UDNNModule(ViewModule):
         return torch.optim.Adam(groups, lr, fused=True)
 
     def on_before_optimizer_step(self, optimizer: Any) -> None:
-        if self.residual:  # a patch with an edge in it has a hundred times the usual gradient
-            nn.utils.clip_grad_norm_(self.parameters(), 1)
+        self.variant.clip_gradients(self.network)
 
     def lr_factor(self) -> float:
         return float(self.plateau.factor) if self.plateau else super().lr_factor()
@@ -155,26 +129,13 @@ class UDNNModule(ViewModule):
         self, stage: int, scan: Scan, gaps: range, rows: slice, memory: int
     ) -> np.ndarray:
         sweep = Sweep.of(scan)
-        reach = trait(self.network, "reach") + 1 if self.residual else self.info.views - 2
-        margin = reach if sweep.period else 0
+        margin = self.variant.reach(self.network) if sweep.period else 0
         views = sweep.views(np.arange(-margin, sweep.n_gaps + 1 + margin))
         measured = np.asarray(scan.projections[:, rows], np.float32)[views]
         sinograms = torch.from_numpy(measured).transpose(0, 1)[:, None].contiguous()
 
-        run = partial(self._tiled, memory=memory)
-        new = self(sinograms, run) if self.residual else self._averaged(sinograms, run)
+        new = self.variant.predict_sinograms(sinograms, partial(self._tiled, memory=memory))
         return new.permute(2, 1, 0, 3)[margin : margin + sweep.n_gaps].numpy()
-
-    def _averaged(self, sinograms: Tensor, run: Run) -> Tensor:
-        """Slide a patch along by one view; each row's transmission is the mean of its patches'."""
-        n_rows, _, n_views, n_columns = sinograms.shape
-        total = sinograms.new_zeros(n_rows, self.info.factor - 1, n_views - 1, n_columns)
-        count, height = sinograms.new_zeros(n_views - 1, 1), self.info.views
-        for first in range(n_views - height + 1):
-            gaps = slice(first, first + height - 1)
-            total[:, :, gaps] += torch.exp(-self(sinograms[:, :, first : first + height], run))
-            count[gaps] += 1
-        return -(total / count).log()
 
     def _tiled(self, images: Tensor, memory: int) -> Tensor:
         def same_size(tile: Tensor) -> Tensor:

@@ -1,1 +1,1 @@
-"""How far a result can be trusted: baselines, scores, and the expected error."""
+"""How far a result can be trusted: baselines, scores, and warnings about the input."""

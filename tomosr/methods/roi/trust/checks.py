@@ -7,8 +7,8 @@ from scipy import ndimage
 
 from tomosr.methods.roi.info import ROIInfo
 from tomosr.methods.roi.overview import Overview
-from tomosr.methods.roi.trust.codebook import REACH, Codebook
 from tomosr.methods.roi.trust.survey import Survey, survey
+from tomosr.methods.roi.uncertainty import REACH, Codebook
 
 log = logging.getLogger(__name__)
 

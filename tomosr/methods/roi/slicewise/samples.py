@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from tomosr.methods.roi.info import ROIInfo, ROISpec
 from tomosr.methods.roi.zoom.pair import Box, ZoomPair
 from tomosr.methods.roi.zoom.region import inner_box
 from tomosr.operators.resample import keys_cubic, repeated
@@ -17,9 +18,13 @@ HELD_OUT_SLICES = 4  # from each box
 
 class ZoomSlabs:
     def __init__(
-        self, pairs: Sequence[ZoomPair], training: Sequence[np.ndarray], method: str, slab: int
+        self,
+        pairs: Sequence[ZoomPair],
+        training: Sequence[np.ndarray],
+        info: ROIInfo,
+        spec: ROISpec,
     ) -> None:
-        self.pairs, self.method, self.slab = pairs, method, slab
+        self.pairs, self.method, self.slab = pairs, spec.method, info.slab
         boxes = zip(pairs, map(inner_box, training), strict=True)
         self.volumes = [self._volumes(pair, box) for pair, box in boxes]
         self.patch = min(PATCH, *(side for each in self.volumes for side in each.target.shape[1:]))

@@ -1,7 +1,8 @@
-"""The expected error of each voxel, from how the model did on neighbourhoods like its own.
+"""The expected error of each voxel, from the model's error on similar structures.
 
-The neighbourhoods that the zoom showed are sorted into clusters, and validation measures each
-cluster's error. One that lies beyond them all adds its distance, as there the model guesses.
+The neighbourhoods that the zoom showed are clustered by k-means, and validation measures each
+cluster's error. Where a neighbourhood resembles no cluster the model can only guess, so its
+distance from the nearest is added to the error.
 """
 
 import warnings
@@ -10,8 +11,15 @@ from dataclasses import dataclass, replace
 from itertools import combinations, product
 
 import numpy as np
+import torch
+import torch.nn.functional as F
 from scipy import ndimage
 from scipy.cluster.vq import kmeans2
+from torch import Tensor
+
+from tomosr.geometry import Grid, Volume
+from tomosr.methods.roi.overview import Overview
+from tomosr.support.memory import budget
 
 REACH = 4  # voxels that `features` uses up at each end
 CLUSTERS, MAX_SAMPLES = 96, 40_000
@@ -87,6 +95,36 @@ class Codebook:
         centres = np.array(self.centres)
         nearest = np.linalg.norm(centres[:, None] - centres[seen], axis=2).argmin(1)
         return replace(self, errors=[*errors[nearest[:-1]].tolist(), float(errors.min())])
+
+
+def error_statistics(error: Tensor, coarse_shape: Sequence[int]) -> Tensor:
+    """Return what each coarse voxel adds to the `sums` of `Codebook.calibrated`, as (3, voxel)."""
+    z, y, x = coarse_shape
+    error = error.float().reshape(1, -1, *error.shape[-2:])
+    squares = F.adaptive_avg_pool3d(error**2, (z, y, x))
+    means = F.adaptive_avg_pool3d(error, (z, y, x))
+    return torch.cat([torch.ones_like(means), squares, means**2]).flatten(1)
+
+
+def expected_error_volume(codebook: Codebook, overview: Overview, grid: Grid, flat: bool) -> Volume:
+    """Return the expected absolute error on the overview's voxels that cover `grid`.
+
+    A `flat` codebook was made from one slice, and is applied to each slice alone.
+    """
+    whole = overview.grid
+    start, stop = overview.box_around(grid.corners[:, ::-1])
+    start, stop = np.maximum(start, 0), np.minimum(stop, whole.shape)
+    in_3d = whole.shape[0] > 1 and not flat
+    margin = np.array([REACH if in_3d else 0, REACH, REACH])
+    coarse = overview.window(start - margin, stop + margin)
+
+    def read(first: int, last: int) -> np.ndarray:
+        block = coarse.read(first, last + 2 * margin[0])
+        parts = [block] if in_3d else block[:, None]
+        return np.concatenate([codebook.expected_error(each) for each in parts])
+
+    fitting = min(budget(overview.recon.memory) // 2, 2e9) // (80 * np.prod(coarse.grid.shape[1:]))
+    return Volume(whole.box(start, stop), read, int(np.clip(fitting - 2 * margin[0], 1, 56)))
 
 
 def features(block: np.ndarray) -> np.ndarray:

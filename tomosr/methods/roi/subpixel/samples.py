@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from tomosr.methods.roi.info import ROIInfo
+from tomosr.methods.roi.info import ROIInfo, ROISpec
 from tomosr.methods.roi.sharpen import with_sharpened
 from tomosr.methods.roi.zoom.pair import CONTEXT, Box, ZoomPair, between, ends
 from tomosr.training.datamodule import Sample
@@ -19,7 +19,7 @@ MAX_GAIN, MAX_OFFSET = 1.5, 0.8  # of the grey levels; the offset in standard de
 
 
 class ZoomBlocks:
-    """Inputs are the overview sharpened and as it is, with `reach` more voxels at each end.
+    """Inputs are the overview sharpened and as it is, with `spec.reach` more voxels at each end.
 
     A training sample's `weight` is 0 for the coarse voxels whose target must not be learned from.
     """
@@ -29,11 +29,12 @@ class ZoomBlocks:
         pairs: Sequence[ZoomPair],
         training: Sequence[np.ndarray],
         info: ROIInfo,
-        reach: int,
+        spec: ROISpec,
     ) -> None:
+        info = spec.trained or info  # a trained model keeps its own filter and scaling
         self.pairs, self.training, self.taps = pairs, training, np.array(info.sharpening)
         self.mean, self.std = info.target_mean, info.target_std
-        self.margin = np.minimum(reach, pairs[0].context)
+        self.margin = np.minimum(spec.reach, pairs[0].context)
         self.spans = [np.array([at.min(0), at.max(0) + 1]) for at in map(np.argwhere, training)]
         counts = np.array([mask.sum() for mask in training])
         self.shares = counts / counts.sum()
@@ -43,8 +44,8 @@ class ZoomBlocks:
         side = min(SIDE if depth >= MIN_CUBE else FLAT_SIDE, *across)
         voxel, factors = pairs[0].grid.voxel_size, pairs[0].factors
         alike = len(set(factors)) == 1 and max(voxel) < 1.05 * min(voxel)
-        self.tumbles = alike and min(depth, side) >= MIN_CUBE
-        self.shape = np.full(3, min(depth, side)) if self.tumbles else np.array([side] * 3)
+        self.turns_z_too = alike and min(depth, side) >= MIN_CUBE
+        self.shape = np.full(3, min(depth, side)) if self.turns_z_too else np.array([side] * 3)
         self.shape[0] = min(self.shape[0], depth)
 
     def draw(self, rng: np.random.Generator) -> Sample:
@@ -68,7 +69,7 @@ class ZoomBlocks:
             "target": gain * pair.fine_in(box, phase)[None] + offset,
             "weight": weight[None] / np.float32(gain**2),
         }
-        if self.tumbles and rng.random() > UPRIGHT:  # which makes 48 orientations in all
+        if self.turns_z_too and rng.random() > UPRIGHT:  # which makes 48 orientations in all
             axis = -1 - int(rng.integers(2))
             sample = {key: array.swapaxes(-3, axis) for key, array in sample.items()}
         return reoriented(sample, rng)

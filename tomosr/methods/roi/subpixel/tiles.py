@@ -9,8 +9,8 @@ from torch import Tensor
 
 from tomosr.geometry import Volume
 from tomosr.geometry.volume import Bands
-from tomosr.methods.roi.air import Air, boxes_around
 from tomosr.methods.roi.sharpen import with_sharpened
+from tomosr.methods.roi.subpixel.air import Air, boxes_around
 from tomosr.networks.subpixel import SubPixel, trimmed
 from tomosr.support.memory import Memory, budget, require
 from tomosr.training.slice_cache import SliceCache
