@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 from tests.ellipsoid_scans import scan_of
 from tomosr.evaluation import holdout
-from tomosr.evaluation.holdout import split, working_levels
+from tomosr.evaluation.holdout import split, working_slices
 from tomosr.geometry import Geometry, Grid, Volume
 from tomosr.io.scans.scan_file import write_scan
 from tomosr.methods.nnfdk.datamodule import VoxelDataModule
@@ -50,9 +50,9 @@ def test_held_out_bands_lie_in_the_object():
 
 
 def test_a_huge_volume_gives_a_few_slabs():
-    levels = working_levels(Grid((2000, 2000, 2000), 1), 1)
-    assert len(levels) == 20
-    assert 1000 in levels
+    slice_indices = working_slices(Grid((2000, 2000, 2000), 1), 1)
+    assert len(slice_indices) == 20
+    assert 1000 in slice_indices
 
 
 @pytest.mark.parametrize("every", [2, 7, 20])

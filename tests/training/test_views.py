@@ -292,3 +292,8 @@ def test_udnn_beats_blurred_cubic_on_a_real_disc(real_data):
     fit(model, data, 1)
     scores = model.compare(data.test_case()).metrics["scores"]
     assert scores["learned"]["psnr"] > scores["blurred cubic"]["psnr"] + 0.2
+
+
+def test_predicted_views_that_the_disk_cannot_hold_are_refused_at_once():
+    with pytest.raises(InputError, match=r"The predicted views need .* TMPDIR"):
+        ViewStore(None, (10**5, 7, 10**5, 10**5), (1, 1), memory=10**6)

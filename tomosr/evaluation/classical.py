@@ -37,11 +37,11 @@ def best_classical(
 
     `error` takes an array like `validation.reference`. Its slices must be neighbours.
     """
-    first = max(int(validation.levels[0]) - PAD, 0)
-    grid = _padded(validation.grid, validation.levels)
+    first = max(int(validation.slice_indices[0]) - PAD, 0)
+    grid = _padded(validation.grid, validation.slice_indices)
 
     def scored(values: np.ndarray) -> float:
-        return error(values[validation.levels - first][:, validation.rows])
+        return error(values[validation.slice_indices - first][:, validation.rows])
 
     def best_blur(values: np.ndarray) -> tuple[float, float]:
         """The least error, and its sigma."""
@@ -65,17 +65,20 @@ def best_classical(
         (tv, errors["tv"]), tv_sigma = found, trials[-1][1]
         methods["tv"] = lambda part: blurred(tv(test.scan, part).load(), tv_sigma)
     best = min(errors, key=errors.__getitem__)
-    return best, on_levels(methods[best], test.grid, test.levels)[:, test.rows]
+    return best, compute_slices(methods[best], test.grid, test.slice_indices)[:, test.rows]
 
 
 def blurred(values: np.ndarray, sigma: float) -> np.ndarray:
     return gaussian_filter(values, sigma, mode="nearest")
 
 
-def on_levels(make: Callable[[Grid], np.ndarray], grid: Grid, levels: np.ndarray) -> np.ndarray:
+def compute_slices(
+    make: Callable[[Grid], np.ndarray], grid: Grid, slice_indices: np.ndarray
+) -> np.ndarray:
     """Some slices of a costly volume. `make` gets a slab around each run of them."""
     slabs = [
-        make(_padded(grid, run))[run - max(run[0] - PAD, 0)] for run in runs(levels, THIN_SLAB_COST)
+        make(_padded(grid, run))[run - max(run[0] - PAD, 0)]
+        for run in runs(slice_indices, THIN_SLAB_COST)
     ]
     return np.concatenate(slabs)
 
@@ -128,8 +131,10 @@ def _work(grid: Grid, scan: Scan, steps: int) -> float:
     return 2 * steps * views * depth * math.prod(grid.shape[1:])
 
 
-def _padded(grid: Grid, levels: np.ndarray) -> Grid:
-    return grid.slab(max(int(levels[0]) - PAD, 0), min(int(levels[-1]) + 1 + PAD, grid.shape[0]))
+def _padded(grid: Grid, slice_indices: np.ndarray) -> Grid:
+    return grid.slab(
+        max(int(slice_indices[0]) - PAD, 0), min(int(slice_indices[-1]) + 1 + PAD, grid.shape[0])
+    )
 
 
 def _within(volume: Volume, grid: Grid) -> np.ndarray:

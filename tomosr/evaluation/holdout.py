@@ -76,7 +76,7 @@ def held_out_ends(amounts: np.ndarray, share: float) -> tuple[int, int]:
     return first, last
 
 
-def working_levels(grid: Grid, n_volumes: int) -> np.ndarray:
+def working_slices(grid: Grid, n_volumes: int) -> np.ndarray:
     """The slices to learn from: all of a small volume, and five spread slabs of a large one."""
     depth, height, width = grid.shape
     thickness = max(MAX_VOXELS // max(n_volumes, 4) // (5 * height * width), 4)
@@ -86,15 +86,15 @@ def working_levels(grid: Grid, n_volumes: int) -> np.ndarray:
     return (starts[:, None] + np.arange(thickness)).reshape(-1)
 
 
-def runs(levels: np.ndarray, gap: int = 0) -> list[np.ndarray]:
+def runs(slice_indices: np.ndarray, gap: int = 0) -> list[np.ndarray]:
     """Rising slice numbers, cut wherever they skip more than `gap`."""
-    return np.split(levels, np.flatnonzero(np.diff(levels) > gap + 1) + 1)
+    return np.split(slice_indices, np.flatnonzero(np.diff(slice_indices) > gap + 1) + 1)
 
 
-def read_levels(volume: Volume, levels: np.ndarray) -> np.ndarray:
+def read_slices(volume: Volume, slice_indices: np.ndarray) -> np.ndarray:
     slabs = [
         volume.read(start, min(start + volume.slab, int(run[-1]) + 1))
-        for run in runs(levels)
+        for run in runs(slice_indices)
         for start in range(run[0], run[-1] + 1, volume.slab)
     ]
     return np.concatenate(slabs)
@@ -102,18 +102,18 @@ def read_levels(volume: Volume, levels: np.ndarray) -> np.ndarray:
 
 @dataclass(frozen=True)
 class VolumeTest:
-    """The `levels` and `rows` of a scan's volume on `grid`, and the `reference` for them."""
+    """The `slice_indices` and `rows` of a scan's volume on `grid`, and the `reference` for them."""
 
     scan: Scan
     grid: Grid
-    levels: np.ndarray
+    slice_indices: np.ndarray
     rows: slice
     reference: np.ndarray
     recon: Reconstruction
     scored_on: str
 
     def part(self, volume: Volume) -> np.ndarray:
-        return read_levels(volume, self.levels)[:, self.rows]
+        return read_slices(volume, self.slice_indices)[:, self.rows]
 
 
 def _bands(volume: np.ndarray, whole: Part, with_test: bool) -> list[tuple[str, Part]]:

@@ -217,7 +217,7 @@ def as_list(value: Any) -> list[Any]:
     return list(value) if isinstance(value, list | tuple) else [value]
 
 
-def open_scan(source: ScanSource) -> Scan:
+def as_scan(source: ScanSource) -> Scan:
     """A scan from a path, or from a description's keys given in place."""
     if isinstance(source, Scan):
         return source
@@ -227,6 +227,6 @@ def open_scan(source: ScanSource) -> Scan:
     return read_scan(source)
 
 
-def open_source(source: Any) -> Scan | Volume:
-    """As `open_scan`, for a key that also takes a volume."""
+def as_scan_or_volume(source: Any) -> Scan | Volume:
+    """As `as_scan`, for a key that also takes a volume."""
     return source if isinstance(source, Scan | Volume) else read_source(source)

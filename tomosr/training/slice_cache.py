@@ -1,17 +1,12 @@
 """Reading a volume's rows band by band, without computing its slices again for each band."""
 
-import io
-import shutil
-import tempfile
 import threading
-import weakref
-from typing import Any
 
 import numpy as np
 
 from tomosr.geometry import Volume
-from tomosr.support.errors import InputError
-from tomosr.support.memory import Memory, budget, size_text
+from tomosr.support.memory import Memory, budget
+from tomosr.training.scratch import scratch_file
 
 MAX_BLOCK = 32  # slices asked for at once
 
@@ -27,9 +22,8 @@ class SliceCache:
         slots = min(-(-(depth - 1) // self.block) + 1, -(-count // self.block))
         self.held: list[int | None] = []  # the block in each slot of the store
         size = slots * self.block * self.slice_bytes
-        self.store: Any = io.BytesIO() if size <= allowed // 3 else _scratch_file(size)
+        self.store = scratch_file(self, size, allowed // 3, "The input's slices")
         self.lock = threading.Lock()
-        weakref.finalize(self, self.store.close)
 
     def read(self, start: int, stop: int, top: int, bottom: int) -> np.ndarray:
         """The rows from `top` up to `bottom`, of the slices from `start` up to `stop`."""
@@ -56,14 +50,3 @@ class SliceCache:
         self.store.seek(slot * self.block * self.slice_bytes)
         self.store.write(slices.data)
         self.held[slot] = index
-
-
-def _scratch_file(size: int) -> Any:
-    folder = tempfile.gettempdir()
-    free = shutil.disk_usage(folder).free
-    if size > free:
-        raise InputError(
-            f"The input's slices need {size_text(size)} in {folder}, which has {size_text(free)} "
-            "free. Raise memory=, or set TMPDIR to a folder on a larger disk."
-        )
-    return tempfile.TemporaryFile()

@@ -47,10 +47,10 @@ def predict_tiled(
         result, pixels = None, int(limit)
         for low, high in _tiles(shape - 2 * lost, shape, reach, pixels):
             start = np.maximum(low + lost - reach, 0) // multiple * multiple
-            inputs = images[_window(start, high + lost + reach)]
+            inputs = images[box_index(start, high + lost + reach)]
             valid, target = (
-                _window((low - start) * scale, (high - start) * scale),
-                _window(low * scale, high * scale),
+                box_index((low - start) * scale, (high - start) * scale),
+                box_index(low * scale, high * scale),
             )
             count = max(1, pixels // math.prod(inputs.shape[2:]))
             for first in range(0, len(images), count):
@@ -83,5 +83,6 @@ def _tiles(
         yield np.array([start, np.minimum(start + sides, wanted)])
 
 
-def _window(start: np.ndarray, stop: np.ndarray) -> Any:
+def box_index(start: np.ndarray, stop: np.ndarray) -> Any:
+    """Return the index of the box from `start` up to `stop` in an array's last axes."""
     return (..., *map(slice, start.tolist(), stop.tolist()))

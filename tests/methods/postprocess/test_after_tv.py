@@ -89,8 +89,8 @@ def test_the_input_is_a_rival_even_where_tv_is_too_slow_to_tune(run, monkeypatch
 
 def test_a_turned_sample_gives_the_turned_volume(run):
     model, slabs = tomosr.load(run[0]), torch.rand(1, 9, 12, 20)
-    turned = model._mean_of_turns(slabs.rot90(1, (2, 3)), None)
-    torch.testing.assert_close(turned, model._mean_of_turns(slabs, None).rot90(1, (2, 3)))
+    turned = model._average_over_rotations(slabs.rot90(1, (2, 3)), None)
+    torch.testing.assert_close(turned, model._average_over_rotations(slabs, None).rot90(1, (2, 3)))
 
 
 def test_the_network_sees_five_slices_after_tv_and_one_after_fdk():

@@ -177,7 +177,7 @@ class VoxelDataModule(PairDataModule):
     def _features(self, example: Example, scan: Scan, places: np.ndarray) -> dict[str, np.ndarray]:
         """At rising flat indices into the example's target."""
         z, y, x = np.unravel_index(places, example.target.shape)
-        voxels = np.column_stack([example.levels[z], y, x])
+        voxels = np.column_stack([example.slice_indices[z], y, x])
         fdk = self._fdk(scan, example.grid, self.bank)
         # Slab by slab, so that the detector rows between them are never filtered.
         cuts = np.cumsum([len(run) for run in runs(voxels[:, 0], SLAB_DEPTH // 2)])[:-1]
@@ -205,10 +205,13 @@ class VoxelDataModule(PairDataModule):
         scan = scans[rng.integers(len(scans))]
         last_start = max(part.slices.stop - SLAB_DEPTH, part.slices.start)
         first = int(rng.integers(part.slices.start, last_start + 1))
-        levels = runs(example.levels[first : min(first + SLAB_DEPTH, part.slices.stop)])[0]
-        box = slice(first, first + len(levels)), part.rows
+        slice_indices = runs(
+            example.slice_indices[first : min(first + SLAB_DEPTH, part.slices.stop)]
+        )[0]
+        box = slice(first, first + len(slice_indices)), part.rows
         grid = example.grid.box(
-            (levels[0], part.rows.start, 0), (levels[-1] + 1, part.rows.stop, example.grid.shape[2])
+            (slice_indices[0], part.rows.start, 0),
+            (slice_indices[-1] + 1, part.rows.stop, example.grid.shape[2]),
         )
         shift, gain = draw_jitter(self.jitter, self.reach, example.target[box], rng)
         return {

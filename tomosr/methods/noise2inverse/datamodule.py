@@ -11,17 +11,17 @@ from tomosr.evaluation.holdout import (
     Part,
     Split,
     VolumeTest,
-    read_levels,
+    read_slices,
     runs,
     split,
-    working_levels,
+    working_slices,
 )
 from tomosr.geometry import Grid, Scan, Volume
 from tomosr.recon.base import Reconstruction
 from tomosr.simulate.phantoms.noisy_foam import NoisyFoam
 from tomosr.support.cache import cached
 from tomosr.support.errors import InputError, check_whole
-from tomosr.training.datamodule import BaseDataModule, Sample, ScanSource, as_list, open_scan
+from tomosr.training.datamodule import BaseDataModule, Sample, ScanSource, as_list, as_scan
 from tomosr.training.pairs.datamodule import MIN_VIEWS, TUNING_SLICES, simulated_pair
 from tomosr.training.scan_profile import ScanProfile
 from tomosr.training.slices.samples import SliceSamples
@@ -30,11 +30,14 @@ from tomosr.training.slices.slab_pairs import SlabInfo, SlabPair, check_slab
 
 @dataclass(frozen=True)
 class NoisyExample:
-    """`subsets` is (subset, slice, y, x), at the `levels` of `grid`. Only a phantom has `truth`."""
+    """One scan, and the volumes (subset, slice, y, x) of its `subsets` of views.
+
+    They hold the slices of `grid` that `slice_indices` lists. Only a phantom has a `truth`.
+    """
 
     scan: Scan
     grid: Grid
-    levels: np.ndarray
+    slice_indices: np.ndarray
     subsets: np.ndarray
     truth: Volume | None
 
@@ -103,7 +106,7 @@ class Noise2InverseDataModule(BaseDataModule):
         example = self.examples[-1]
         case = self._case(self.parts.test[0], self.parts.test_slices(example.subsets.shape[1:]))
         truth, grid, inputs = example.truth, example.grid, None
-        if len(example.levels) == grid.shape[0]:
+        if len(example.slice_indices) == grid.shape[0]:
             inputs = Volume.from_array(all_but(example.subsets, 0), grid)
         scored_on = f"a part of {example.scan.name} that training never saw, against " + (
             "the truth"
@@ -120,32 +123,32 @@ class Noise2InverseDataModule(BaseDataModule):
     def _case(self, part: Part, slices: np.ndarray) -> VolumeTest:
         """Against the truth from all views, or against the first subset's volume from the rest."""
         example = self.examples[part.index]
-        scan, levels = example.scan, example.levels[slices]
+        scan, slice_indices = example.scan, example.slice_indices[slices]
         if example.truth:
-            reference = read_levels(example.truth, levels)
+            reference = read_slices(example.truth, slice_indices)
         else:
             reference = np.asarray(example.subsets[0, slices])
-            scan = scan.select(np.sort(np.concatenate(_dealt(scan, self.splits)[1:])))
-        place = example.grid, levels, part.rows
+            scan = scan.select(np.sort(np.concatenate(_interleaved_views(scan, self.splits)[1:])))
+        place = example.grid, slice_indices, part.rows
         return VolumeTest(scan, *place, reference[:, part.rows], self.recon, "")
 
     def _tuning_case(self) -> VolumeTest:
         """A few neighbouring slices of the validation data."""
         part = self.parts.validation[0]
-        levels = self.examples[part.index].levels
-        run = max(runs(levels[part.slices]), key=len)
+        slice_indices = self.examples[part.index].slice_indices
+        run = max(runs(slice_indices[part.slices]), key=len)
         middle = run[max(len(run) - TUNING_SLICES, 0) // 2 :][:TUNING_SLICES]
-        return self._case(part, np.searchsorted(levels, middle))
+        return self._case(part, np.searchsorted(slice_indices, middle))
 
     def predict_inputs(self) -> list[Scan]:
-        return [open_scan(source) for source in self.scans] or [self.examples[0].scan]
+        return [as_scan(source) for source in self.scans] or [self.examples[0].scan]
 
     @cached_property
     def examples(self) -> list[NoisyExample]:
         if not self.scans:
             scan, truth = simulated_pair(self.phantom or NoisyFoam())
             return [self._example(scan, truth.grid, truth)]
-        scans = [open_scan(source) for source in self.scans]
+        scans = [as_scan(source) for source in self.scans]
         ScanProfile.of(scans)  # refuses a bad mixture before the long work
         return [self._example(scan, scan.geometry.default_grid(), None) for scan in scans]
 
@@ -165,13 +168,19 @@ class Noise2InverseDataModule(BaseDataModule):
 
     def _example(self, scan: Scan, grid: Grid, truth: Volume | None) -> NoisyExample:
         subsets = view_subsets(scan, self.splits)
-        levels = working_levels(grid, self.splits * max(len(self.scans), 1))
+        slice_indices = working_slices(grid, self.splits * max(len(self.scans), 1))
 
         def compute() -> dict[str, np.ndarray]:
-            return {"values": np.stack([read_levels(self.recon(s, grid), levels) for s in subsets])}
+            return {
+                "values": np.stack(
+                    [read_slices(self.recon(s, grid), slice_indices) for s in subsets]
+                )
+            }
 
-        values = cached("subsets", (self.recon, scan, self.splits, grid, levels), compute)["values"]
-        return NoisyExample(scan, grid, levels, values, truth)
+        values = cached("subsets", (self.recon, scan, self.splits, grid, slice_indices), compute)[
+            "values"
+        ]
+        return NoisyExample(scan, grid, slice_indices, values, truth)
 
 
 def view_subsets(scan: Scan, count: int) -> list[Scan]:
@@ -182,10 +191,10 @@ def view_subsets(scan: Scan, count: int) -> list[Scan]:
             f"{scan.name} has {geometry.n_views} views, too few for data.splits={count}, which "
             f"needs {MIN_VIEWS * count}. Train with fewer splits, or give a denser scan."
         )
-    return [scan.select(views) for views in _dealt(scan, count)]
+    return [scan.select(views) for views in _interleaved_views(scan, count)]
 
 
-def _dealt(scan: Scan, count: int) -> list[np.ndarray]:
+def _interleaved_views(scan: Scan, count: int) -> list[np.ndarray]:
     order = np.argsort(scan.geometry.angles, kind="stable")
     return [np.sort(order[first::count]) for first in range(count)]
 

@@ -108,7 +108,7 @@ def _by_each_filter(scan: Scan, case: NoisyTest) -> np.ndarray:
     depth = fdk.slab_depth()
     slabs = [
         fdk.slab(scan.projections, start, min(start + depth, run[-1] + 1))
-        for run in runs(case.levels)
+        for run in runs(case.slice_indices)
         for start in range(run[0], run[-1] + 1, depth)
     ]
     return torch.cat(slabs, 1).numpy()

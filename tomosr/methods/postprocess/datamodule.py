@@ -7,8 +7,8 @@ from typing import Any, Self
 
 import numpy as np
 
-from tomosr.evaluation.classical import on_levels
-from tomosr.evaluation.holdout import MAX_VOXELS, Part, read_levels
+from tomosr.evaluation.classical import compute_slices
+from tomosr.evaluation.holdout import MAX_VOXELS, Part, read_slices
 from tomosr.geometry import Grid, Scan
 from tomosr.methods.postprocess.tv_inputs import TVPair, tv_inputs
 from tomosr.recon.base import Reconstruction
@@ -99,11 +99,11 @@ class PostprocessDataModule(PairDataModule):
     def target_recon(self) -> Reconstruction:
         return fdk_like(self.recon) if isinstance(self.recon, TV) else self.recon
 
-    def levels_to_use(self, scan: Scan, grid: Grid, n_volumes: int) -> np.ndarray:
+    def slices_to_use(self, scan: Scan, grid: Grid, n_volumes: int) -> np.ndarray:
         """TV is too slow for all of a large volume, so it gets one slab where the sample is."""
         depth = max(MAX_TV_VOXELS // max(n_volumes, 2) // grid.slab(0, 1).n_voxels, MIN_TV_SLICES)
         if not isinstance(self.recon, TV) or depth >= grid.shape[0]:
-            return super().levels_to_use(scan, grid, n_volumes)
+            return super().slices_to_use(scan, grid, n_volumes)
         problem, _ = self.recon.planned(scan, grid)
         band = problem.slabs.typical(problem.scan, problem.wanted, 4).kept
         middle = band[len(band) // 2] - problem.wanted.start
@@ -158,14 +158,14 @@ class PostprocessDataModule(PairDataModule):
 
         def values() -> np.ndarray:
             if not isinstance(recon, TV):
-                return read_levels(recon(scan, example.grid), example.levels)
-            return on_levels(
+                return read_slices(recon(scan, example.grid), example.slice_indices)
+            return compute_slices(
                 lambda grid: tv_inputs(recon, scan, grid).read(0, grid.shape[0]),
                 example.grid,
-                example.levels,
+                example.slice_indices,
             )
 
-        key = recon, scan, example.grid, example.levels
+        key = recon, scan, example.grid, example.slice_indices
         return cached("input", key, lambda: {"values": values()})["values"]
 
 

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from tomosr.evaluation.classical import SIGMAS, blurred, on_levels
+from tomosr.evaluation.classical import SIGMAS, blurred, compute_slices
 from tomosr.evaluation.comparison import Comparison
 from tomosr.geometry import Grid, Scan, Volume
 from tomosr.methods.postprocess.datamodule import PostprocessDataModule, PostprocessInfo
@@ -22,7 +22,7 @@ from tomosr.training.pairs.datamodule import PairTest, hann_fdk
 from tomosr.training.pairs.module import PairModule
 from tomosr.training.scan_profile import differs, warn_if_other_voxels
 from tomosr.training.slices.module import SlabModule
-from tomosr.training.slices.slab_pairs import mirrored
+from tomosr.training.slices.slab_pairs import reflect_indices
 from tomosr.training.tiling import predict_tiled
 
 DETAIL = 0.25  # what TV leaves out, and the correction to it, are about this share of the values
@@ -98,7 +98,7 @@ class PostprocessModule(PairModule, SlabModule):
             return tv_inputs(tv, case.scan, grid).loaded(grid.shape[0])
 
         def part(make: Callable[[Grid], np.ndarray]) -> np.ndarray:
-            return on_levels(make, case.grid, case.levels)[:, case.rows]
+            return compute_slices(make, case.grid, case.slice_indices)[:, case.rows]
 
         def start(sigma: float) -> np.ndarray:
             return part(lambda grid: blurred(inputs(grid).read(0, grid.shape[0])[:, 0], sigma))
@@ -111,14 +111,14 @@ class PostprocessModule(PairModule, SlabModule):
         slab = self.info.slab
 
         def read(start: int, stop: int) -> np.ndarray:
-            slices = mirrored(np.arange(start - slab // 2, stop + slab // 2), grid.shape[0])
+            slices = reflect_indices(np.arange(start - slab // 2, stop + slab // 2), grid.shape[0])
             block = inputs.read(int(slices.min()), int(slices.max()) + 1)[slices - slices.min()]
             slabs = torch.from_numpy(block).unfold(0, slab, 1).permute(0, 1, 4, 2, 3).flatten(1, 2)
-            return self._mean_of_turns(slabs, memory)[:, 0].numpy()
+            return self._average_over_rotations(slabs, memory)[:, 0].numpy()
 
         return Volume(grid, read, min(inputs.slab, MAX_TV_SLAB))
 
-    def _mean_of_turns(self, slabs: Tensor, memory: Memory) -> Tensor:
+    def _average_over_rotations(self, slabs: Tensor, memory: Memory) -> Tensor:
         """Each quarter turn errs otherwise, and four passes still cost less than TV does."""
         total = slabs.new_zeros(len(slabs), 1, *slabs.shape[2:])
         for turns in range(4):

@@ -28,7 +28,13 @@ from tomosr.simulate.phantoms.rock import Rock
 from tomosr.support.errors import InputError, check_choice, check_whole
 from tomosr.support.memory import budget
 from tomosr.support.progress import stage
-from tomosr.training.datamodule import STEPS_A_SECOND, BaseDataModule, Sample, as_list, open_source
+from tomosr.training.datamodule import (
+    STEPS_A_SECOND,
+    BaseDataModule,
+    Sample,
+    as_list,
+    as_scan_or_volume,
+)
 from tomosr.training.slices.slab_pairs import check_slab, grey_scaling
 
 log = logging.getLogger(__name__)
@@ -176,7 +182,7 @@ class SlabDataModule(BaseDataModule):
 
     def predict_inputs(self) -> list[Source]:
         if self.overview is not None:
-            return [open_source(self.overview)]
+            return [as_scan_or_volume(self.overview)]
         return [self._sources().overview]
 
     def pictures(self) -> dict[str, Any]:

@@ -38,7 +38,7 @@ def fit_sharpening(
     noise = (NOISE_FLOOR * np.std(targets[0][masks[0]])) ** 2
     distances = np.linalg.norm(np.indices(tuple(shape)).reshape(3, -1).T - shape // 2, axis=1)
     floor, prior = noise * orbits.sum(0), np.mean(b**2) * (distances**4 @ orbits)
-    taps = orbits @ _cautious_solution(a, b, floor, prior)
+    taps = orbits @ _cross_validated_ridge(a, b, floor, prior)
     taps[len(taps) // 2] += 1 - taps.sum()
     return taps.reshape(shape)
 
@@ -50,7 +50,7 @@ def with_sharpened(coarse: np.ndarray, taps: np.ndarray) -> np.ndarray:
     return np.stack([fftconvolve(coarse.astype(float), taps, "valid"), inner], dtype=np.float32)
 
 
-def _cautious_solution(
+def _cross_validated_ridge(
     a: np.ndarray, b: np.ndarray, floor: np.ndarray, prior: np.ndarray
 ) -> np.ndarray:
     """Ridge regression with as much of `prior` as cross-validation cannot tell from the best.

@@ -15,7 +15,7 @@ from tomosr.support.errors import InputError, check_whole
 from tomosr.training.datamodule import Sample, ScanSource
 from tomosr.training.info import SampleSpec
 from tomosr.training.slices.slab_pairs import random_start
-from tomosr.training.views.datamodule import ViewDataModule, ViewInfo, spread, typical_error
+from tomosr.training.views.datamodule import ViewDataModule, ViewInfo, spread_indices, typical_error
 
 VALIDATION_VIEWS, VALIDATION_SHAPE = 12, (128, 256)
 BANDS, MIN_ROWS = 3, 32  # of a detector that is too large to keep whole
@@ -93,7 +93,7 @@ class TrajectoryDataModule(ViewDataModule):
         n_rows = scan.geometry.n_rows
         bands = int(np.clip(count // MIN_ROWS, 1, BANDS))
         height = min(max(count // bands, MIN_ROWS), n_rows)
-        tops = np.maximum(spread(n_rows, bands) - height // 2, 0)
+        tops = np.maximum(spread_indices(n_rows, bands) - height // 2, 0)
         return [scan.select(rows=slice(top, top + height)) for top in tops.tolist()]
 
     def make_info(self, **shared: Any) -> TrajectoryInfo:
@@ -105,7 +105,9 @@ class TrajectoryDataModule(ViewDataModule):
             typical_error([{key: each[key][stage] for key in each} for each in samples])
             for stage in range(len(self.half_gaps))
         ]
-        some = [scan.projections[spread(scan.geometry.n_views, 16)] for scan in self.training]
+        some = [
+            scan.projections[spread_indices(scan.geometry.n_views, 16)] for scan in self.training
+        ]
         level = float(np.median([np.percentile(np.abs(views), 99) for views in some]))
         shared |= {"analytic_errors": errors, "one_row": flat.pop()}
         return TrajectoryInfo(level=max(level, *errors), **shared)
@@ -137,7 +139,9 @@ class TrajectoryDataModule(ViewDataModule):
             sizes = zip(scan.geometry.shape[1:], VALIDATION_SHAPE, strict=True)
             window = tuple(slice(max(size - n, 0) // 2, (size + n) // 2) for size, n in sizes)
             targets = self._targets(scan, self.half_gaps[0])
-            for view in targets[spread(len(targets), max(1, VALIDATION_VIEWS // len(scans)))]:
+            for view in targets[
+                spread_indices(len(targets), max(1, VALIDATION_VIEWS // len(scans)))
+            ]:
                 inputs, analytic = (
                     np.stack([self._stack(kind, scan, view, d, window) for d in self.half_gaps])
                     for kind in (self.sample_spec.inputs, "nn2+ana")

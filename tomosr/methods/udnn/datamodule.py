@@ -18,7 +18,7 @@ from tomosr.training.views.datamodule import (
     ViewDataModule,
     ViewInfo,
     differences,
-    spread,
+    spread_indices,
     typical_error,
 )
 
@@ -117,7 +117,7 @@ class PatchDataModule(ViewDataModule):
             views = min(self.views, (n_views - 1) // self.every + 1)
             starts = n_views - (views - 1) * self.every
             count = min(max(1, VALIDATION_PATCHES // len(scans)), n_rows * starts)
-            rows = spread(n_rows * count, count) // count
+            rows = spread_indices(n_rows * count, count) // count
             firsts = np.random.default_rng(0).permutation(count) * starts // count
             for row, first in zip(rows, firsts, strict=True):
                 sample = self._sample(self._patch(scan, first, views, row))

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from tomosr.evaluation.holdout import Split, VolumeTest, read_levels, runs, split, working_levels
+from tomosr.evaluation.holdout import Split, VolumeTest, read_slices, runs, split, working_slices
 from tomosr.geometry import Grid, Scan, Volume
 from tomosr.recon.base import Reconstruction
 from tomosr.recon.fdk import FDKReconstruction, fdk_like
@@ -16,7 +16,13 @@ from tomosr.simulate.phantoms.fourshape import Fourshape
 from tomosr.support.cache import cached
 from tomosr.support.errors import InputError, check_whole
 from tomosr.support.progress import progress
-from tomosr.training.datamodule import BaseDataModule, ScanSource, as_list, open_scan, open_source
+from tomosr.training.datamodule import (
+    BaseDataModule,
+    ScanSource,
+    as_list,
+    as_scan,
+    as_scan_or_volume,
+)
 from tomosr.training.scan_profile import ScanProfile
 
 MIN_VIEWS = 3
@@ -25,7 +31,7 @@ TUNING_SLICES = 8
 
 @dataclass(frozen=True)
 class Example:
-    """One object. `target` holds the slices of `grid` that `levels` lists.
+    """One object. `target` holds the slices of `grid` that `slice_indices` lists.
 
     `scans` are for training and validation. Where a dense scan was thinned, `test_scan` has
     views that none of them has.
@@ -34,7 +40,7 @@ class Example:
     scans: list[Scan]
     test_scan: Scan
     grid: Grid
-    levels: np.ndarray
+    slice_indices: np.ndarray
     target: np.ndarray
 
 
@@ -82,15 +88,17 @@ class PairDataModule(BaseDataModule):
     def examples(self) -> list[Example]:
         if not self.scans:
             return self._simulated()
-        scans = [open_scan(source) for source in self.scans]
+        scans = [as_scan(source) for source in self.scans]
         thinned = [self._thinned(scan) for scan in scans]
         ScanProfile.of(scans)  # refuses a bad mixture before the long work
-        targets = [open_source(each) for each in self.targets] or scans
+        targets = [as_scan_or_volume(each) for each in self.targets] or scans
         grids = [_common_grid(*pair) for pair in zip(scans, targets, strict=True)]
         examples = []
         for (some, other), target, grid in zip(thinned, targets, grids, strict=True):
-            levels = self.levels_to_use(some[0], grid, len(scans))
-            examples.append(Example(some, other, grid, levels, self._values(target, grid, levels)))
+            slice_indices = self.slices_to_use(some[0], grid, len(scans))
+            examples.append(
+                Example(some, other, grid, slice_indices, self._values(target, grid, slice_indices))
+            )
         return examples
 
     @cached_property
@@ -101,8 +109,8 @@ class PairDataModule(BaseDataModule):
         used = sorted({part.index for part in self.parts.train})
         return ScanProfile.of([self.examples[index].scans[0] for index in used])
 
-    def levels_to_use(self, scan: Scan, grid: Grid, n_volumes: int) -> np.ndarray:
-        return working_levels(grid, n_volumes)
+    def slices_to_use(self, scan: Scan, grid: Grid, n_volumes: int) -> np.ndarray:
+        return working_slices(grid, n_volumes)
 
     @property
     def target_recon(self) -> Reconstruction:
@@ -115,7 +123,7 @@ class PairDataModule(BaseDataModule):
         if self._tests_on_unseen_object:
             scored_on = f"{scan.name}, which training never saw"
         place, reference = (
-            (example.grid, example.levels[slices], rows),
+            (example.grid, example.slice_indices[slices], rows),
             example.target[slices, rows],
         )
         tuning = self._tuning_case()
@@ -123,7 +131,7 @@ class PairDataModule(BaseDataModule):
 
     def predict_inputs(self) -> list[Scan]:
         """The poor scans: as given, or thinned as for the test."""
-        scans = [self._thinned(open_scan(source))[1] for source in self.scans]
+        scans = [self._thinned(as_scan(source))[1] for source in self.scans]
         return scans or [self.examples[-1].test_scan]
 
     @property
@@ -134,24 +142,24 @@ class PairDataModule(BaseDataModule):
         """The neighbouring slices of the validation data that show the most."""
         part = self.parts.validation[0]
         example = self.examples[part.index]
-        levels, values = example.levels[part.slices], example.target[part.box]
-        starts = np.cumsum([0, *map(len, runs(levels))])
+        slice_indices, values = example.slice_indices[part.slices], example.target[part.box]
+        starts = np.cumsum([0, *map(len, runs(slice_indices))])
         pieces = [
             slice(first, min(first + TUNING_SLICES, stop))
             for start, stop in pairwise(starts)
             for first in range(start, stop, TUNING_SLICES)
         ]
-        best = max(pieces, key=lambda piece: values[piece].var() * len(levels[piece]))
-        place = example.grid, levels[best], part.rows
+        best = max(pieces, key=lambda piece: values[piece].var() * len(slice_indices[piece]))
+        place = example.grid, slice_indices[best], part.rows
         return VolumeTest(example.scans[0], *place, np.asarray(values[best]), self.recon, "")
 
     def _simulated(self) -> list[Example]:
         phantom, examples = self.phantom or Fourshape(), []
         for step in progress(range(self.phantoms + 1), "Simulating"):
             scan, target = simulated_pair(replace(phantom, seed=phantom.seed + step), "reference")
-            levels = self.levels_to_use(scan, target.grid, self.phantoms)
-            values = read_levels(target, levels)
-            examples.append(Example(*self._thinned(scan), target.grid, levels, values))
+            slice_indices = self.slices_to_use(scan, target.grid, self.phantoms)
+            values = read_slices(target, slice_indices)
+            examples.append(Example(*self._thinned(scan), target.grid, slice_indices, values))
         return examples
 
     def _thinned(self, scan: Scan) -> tuple[list[Scan], Scan]:
@@ -169,12 +177,14 @@ class PairDataModule(BaseDataModule):
         *some, other = (scan.select(slice(each, None, every)) for each in (*offsets, every // 2))
         return some, other
 
-    def _values(self, target: Scan | Volume, grid: Grid, levels: np.ndarray) -> np.ndarray:
+    def _values(self, target: Scan | Volume, grid: Grid, slice_indices: np.ndarray) -> np.ndarray:
         def compute() -> dict[str, np.ndarray]:
             volume = target if isinstance(target, Volume) else self.target_recon(target, grid)
-            return {"values": read_levels(volume, levels)}
+            return {"values": read_slices(volume, slice_indices)}
 
-        values = cached("target", (target, self.target_recon, grid, levels), compute)["values"]
+        values = cached("target", (target, self.target_recon, grid, slice_indices), compute)[
+            "values"
+        ]
         if not np.ptp(values) > 0:
             raise InputError(f"{target.name} gives a blank target. Check that it shows the sample.")
         return values

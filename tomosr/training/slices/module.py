@@ -12,7 +12,7 @@ from tomosr.networks.base import trait
 from tomosr.support.memory import Memory, budget
 from tomosr.training.module import BaseModule
 from tomosr.training.slice_cache import SliceCache
-from tomosr.training.slices.slab_pairs import SlabInfo, mirrored
+from tomosr.training.slices.slab_pairs import SlabInfo, reflect_indices
 from tomosr.training.tiling import predict_tiled
 
 MAX_SLAB_BYTES = 256 * 10**6
@@ -48,7 +48,7 @@ class SlabModule(BaseModule):
         source = SliceCache(volume, slab, memory) if in_bands else volume.bands
 
         def read(start: int, stop: int, top: int, bottom: int) -> np.ndarray:
-            slices = mirrored(np.arange(start - slab // 2, stop + slab // 2), depth)
+            slices = reflect_indices(np.arange(start - slab // 2, stop + slab // 2), depth)
             first, above = int(slices.min()), max(top - reach, 0) // multiple * multiple
             block = source.read(first, int(slices.max()) + 1, above, min(bottom + reach, height))
             slabs = torch.from_numpy(block[slices - first]).unfold(0, slab, 1).permute(0, 3, 1, 2)

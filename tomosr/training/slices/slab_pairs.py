@@ -40,7 +40,7 @@ class SlabPair:
 
     def sample(self, z: int, slab: int, window: Sequence[slice] = ()) -> dict[str, np.ndarray]:
         """Slice `z` within a (y, x) `window`. Its `baseline` is the input's own middle slice."""
-        slices = mirrored(np.arange(z - slab // 2, z + slab // 2 + 1), len(self.input))
+        slices = reflect_indices(np.arange(z - slab // 2, z + slab // 2 + 1), len(self.input))
         inputs = np.asarray(self.input[(slice(None), *window)][slices], np.float32)
         target = np.array(self.target[(slice(z, z + 1), *window)], np.float32)
         return {"input": inputs, "target": target, "baseline": inputs[slab // 2, None]}
@@ -51,7 +51,7 @@ class SlabPair:
         corner = [random_start(rng, size, side) for size in self.target.shape[1:]]
         window = [slice(start, start + side) for start in corner]
         sample = self.sample(int(rng.integers(len(self.target))), slab, window)
-        return reoriented({key: sample[key] for key in ("input", "target")}, rng)
+        return random_flip_and_turn({key: sample[key] for key in ("input", "target")}, rng)
 
 
 def random_start(rng: np.random.Generator, size: int, side: int) -> int:
@@ -59,7 +59,7 @@ def random_start(rng: np.random.Generator, size: int, side: int) -> int:
     return int(np.clip(rng.integers(-(side // 2), size - side + side // 2 + 1), 0, size - side))
 
 
-def reoriented(sample: Sample, rng: np.random.Generator) -> Sample:
+def random_flip_and_turn(sample: Sample, rng: np.random.Generator) -> Sample:
     """One of the 16 flips and turns that keep z upright, on the last three axes of each array."""
     flips = tuple((np.flatnonzero(rng.integers(2, size=3)) - 3).tolist())
     other = -1 - int(rng.integers(2))
@@ -69,7 +69,7 @@ def reoriented(sample: Sample, rng: np.random.Generator) -> Sample:
     }
 
 
-def mirrored(indices: np.ndarray, size: int) -> np.ndarray:
+def reflect_indices(indices: np.ndarray, size: int) -> np.ndarray:
     """Indices folded back into range, so that -1 reads 1."""
     period = max(2 * size - 2, 1)
     return np.minimum(indices % period, -indices % period)

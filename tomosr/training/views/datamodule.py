@@ -17,7 +17,7 @@ from tomosr.support.cache import cached
 from tomosr.support.errors import InputError, check_choice, check_whole
 from tomosr.support.memory import budget
 from tomosr.support.progress import progress
-from tomosr.training.datamodule import BaseDataModule, Sample, ScanSource, as_list, open_scan
+from tomosr.training.datamodule import BaseDataModule, Sample, ScanSource, as_list, as_scan
 from tomosr.training.info import DataInfo
 
 HELD_OUT = 0.1  # of each scan's gaps for validation, and as many for the test
@@ -122,7 +122,7 @@ class ViewDataModule(BaseDataModule):
         self.test: list[ViewTest] = []
         self.whole: list[tuple[ViewTest, ViewTest]] = []  # a test, and its like for validation
         if self.scans:
-            self._split([open_scan(source) for source in self.scans])
+            self._split([as_scan(source) for source in self.scans])
         else:
             self._simulate()
         low = min(float(scan.projections[:].min()) for scan in self.training)
@@ -141,7 +141,7 @@ class ViewDataModule(BaseDataModule):
 
     def predict_inputs(self) -> list[Scan]:
         """The dense scans, thinned to `every` K-th view."""
-        scans = map(open_scan, self.scans) if self.scans else [self.phantom.scan()]  # type: ignore[union-attr]
+        scans = map(as_scan, self.scans) if self.scans else [self.phantom.scan()]  # type: ignore[union-attr]
         return [self._thinned(scan, 1) for scan in scans]
 
     def _simulate(self) -> None:
@@ -223,7 +223,7 @@ def _loaded(scan: Scan) -> Scan:
     return Scan(scan.geometry, np.asarray(projections, np.float32), scan.name)
 
 
-def spread(count: int, most: int) -> np.ndarray:
+def spread_indices(count: int, most: int) -> np.ndarray:
     """Up to `most` of the indices below `count`, evenly spread and away from the ends."""
     most = min(count, most)
     return ((np.arange(most) + 0.5) * count / most).astype(int)

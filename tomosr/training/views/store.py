@@ -4,17 +4,15 @@ A reconstruction reads by rows and a scan file is written by views, whereas a ne
 whole sinograms or whole views. The store lets each have its own order at no further cost.
 """
 
-import io
 import math
-import tempfile
 import threading
-import weakref
 from collections.abc import Callable
 from itertools import product
 
 import numpy as np
 
 from tomosr.support.progress import progress
+from tomosr.training.scratch import scratch_file
 
 
 class ViewStore:
@@ -31,9 +29,7 @@ class ViewStore:
         memory: int,
     ) -> None:
         self.predict, self.shape, self.block = predict, shape, block
-        fits = 4 * math.prod(shape) <= memory
-        self.file = io.BytesIO() if fits else tempfile.TemporaryFile()  # noqa: SIM115
-        weakref.finalize(self, self.file.close)
+        self.file = scratch_file(self, 4 * math.prod(shape), memory, "The predicted views")
         self.done: set[tuple[int, int]] = set()
         self.lock = threading.Lock()  # readers prefetch on threads
 

@@ -9,7 +9,7 @@ from tomosr.methods.roi.info import ROIInfo, ROISpec
 from tomosr.methods.roi.sharpen import with_sharpened
 from tomosr.methods.roi.zoom.pair import CONTEXT, Box, ZoomPair, between, ends
 from tomosr.training.datamodule import Sample
-from tomosr.training.slices.slab_pairs import random_start, reoriented
+from tomosr.training.slices.slab_pairs import random_flip_and_turn, random_start
 
 SIDE, FLAT_SIDE = 16, 32  # of a training block, in coarse voxels
 MIN_CUBE = 8
@@ -72,7 +72,7 @@ class ZoomBlocks:
         if self.turns_z_too and rng.random() > UPRIGHT:  # which makes 48 orientations in all
             axis = -1 - int(rng.integers(2))
             sample = {key: array.swapaxes(-3, axis) for key, array in sample.items()}
-        return reoriented(sample, rng)
+        return random_flip_and_turn(sample, rng)
 
     def held_out(self, pair: ZoomPair, box: Box, clusters: np.ndarray) -> list[Sample]:
         around = pair.coarse_in(box, self.margin + np.array(self.taps.shape) // 2)

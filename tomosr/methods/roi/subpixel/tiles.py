@@ -14,7 +14,7 @@ from tomosr.methods.roi.subpixel.air import Air, boxes_around
 from tomosr.networks.subpixel import SubPixel, trimmed
 from tomosr.support.memory import Memory, budget, require
 from tomosr.training.slice_cache import SliceCache
-from tomosr.training.tiling import predict_tiled
+from tomosr.training.tiling import box_index, predict_tiled
 
 BAND_BYTES = 128 * 10**6
 MAX_SLAB = 32  # coarse slices; a thin slab is mostly overlap, and a thick one needs much input
@@ -57,8 +57,8 @@ def in_tiles(
             return sharpen(tile)
         fine = network.interpolated(near)
         for start, stop in boxes:
-            part = sharpen(tile[_window(start, stop + 2 * margin)])
-            fine[_window(start * scale, stop * scale)] = part
+            part = sharpen(tile[box_index(start, stop + 2 * margin)])
+            fine[box_index(start * scale, stop * scale)] = part
         return fine
 
     def read(start: int, stop: int, top: int, bottom: int) -> np.ndarray:
@@ -94,7 +94,3 @@ def _band_shape(
     depth = min(max(lines // height, math.isqrt(lines) if overlaps_in_z else 1), MAX_SLAB, count)
     bands = -(-height // (lines // depth))
     return depth, -(-height // bands)
-
-
-def _window(start: np.ndarray, stop: np.ndarray) -> tuple:
-    return (..., *map(slice, start.tolist(), stop.tolist()))

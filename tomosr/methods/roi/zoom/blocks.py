@@ -34,7 +34,7 @@ def choose_blocks(placed: PlacedZoom, factors: Sequence[int], voxels: float) -> 
         for n, size, s in zip(counts, sizes, shape, strict=True)
     ]
     starts = start + np.array(list(itertools.product(*steps)))
-    worth = _worth(placed, starts, shape)
+    worth = _block_scores(placed, starts, shape)
     wanted = HELD_OUT_BLOCKS + max(round(voxels / (shape.prod() * cell)), MIN_TRAINING_BLOCKS)
     least = HELD_OUT_BLOCKS + MIN_TRAINING_BLOCKS
     ranked = np.argsort(-worth, kind="stable")
@@ -52,7 +52,7 @@ def choose_blocks(placed: PlacedZoom, factors: Sequence[int], voxels: float) -> 
     return [np.array([first, first + own]) for first, own in zip(firsts, shapes, strict=False)]
 
 
-def _worth(placed: PlacedZoom, starts: np.ndarray, shape: np.ndarray) -> np.ndarray:
+def _block_scores(placed: PlacedZoom, starts: np.ndarray, shape: np.ndarray) -> np.ndarray:
     """Of each block: high if it is trusted throughout, and shows structure rather than air."""
     whole, coarse = placed.overview.grid, placed.overview.binned(max(int(shape[1:].min()) // 10, 1))
     window = coarse.window(*coarse.box_around(whole.box(*placed.region).corners[:, ::-1]))

@@ -42,7 +42,7 @@ def locate(overview: Overview, zoom: Source, preview: Preview, rise: float | Non
         fits = [] if rise is None else _search(overview, preview, beam, rise, is_plausible)
         if not _is_clear(fits):
             fits = _search(overview, preview, beam, None, is_plausible)
-    if _is_clear(fits) and not (stated and is_plausible and _rivals(stated, fits[0])):
+    if _is_clear(fits) and not (stated and is_plausible and _fits_about_as_well(stated, fits[0])):
         return fits[0].placement
     if stated and is_plausible:
         return stated.placement
@@ -69,7 +69,7 @@ def _search(
         rough = _rough_fits(coarse, preview, beam, rise)
         if not rough:
             continue
-        close = [each for each in rough[:3] if _rivals(each, rough[0])]
+        close = [each for each in rough[:3] if _fits_about_as_well(each, rough[0])]
         if factor > 1 and rough[0].correlation > 0.5:
             finer = [_refined(overview, preview, each.placement, beam, True) for each in close]
             rough = _distinct([*filter(None, finer)], preview, overview) + rough[len(close) :]
@@ -137,12 +137,16 @@ def _distinct(fits: list[Fit], preview: Preview, overview: Overview) -> list[Fit
     return kept
 
 
-def _rivals(fit: Fit, best: Fit) -> bool:
+def _fits_about_as_well(fit: Fit, best: Fit) -> bool:
     return 1 - fit.correlation < 1.5 * (1 - best.correlation) + 0.015
 
 
 def _is_clear(fits: list[Fit]) -> bool:
-    return bool(fits) and fits[0].is_convincing and not any(_rivals(f, fits[0]) for f in fits[1:])
+    return (
+        bool(fits)
+        and fits[0].is_convincing
+        and not any(_fits_about_as_well(f, fits[0]) for f in fits[1:])
+    )
 
 
 def _refusal(name: str, fits: list[Fit]) -> InputError:

@@ -39,7 +39,7 @@ class ScanTarget:
     @cached_property
     def factor(self) -> int:
         """How much the outside is binned: what it adds within the view is mostly smooth."""
-        start, stop = _slab_crossed(self.overview, self.zoom.geometry)
+        start, stop = _slices_on_ray_paths(self.overview, self.zoom.geometry)
         work = np.prod(np.subtract(stop, start), dtype=float) * self.zoom.geometry.n_views
         return math.ceil((work / MAX_OUTSIDE_WORK) ** (1 / (2 if self.zoom.geometry.is_2d else 3)))
 
@@ -72,7 +72,7 @@ class ScanTarget:
     def _outside(self) -> np.ndarray:
         """Its projection. Two rays a coarse voxel carry all that it holds."""
         overview, geometry = self.overview.binned(self.factor), self.zoom.geometry
-        around = overview.window(*_slab_crossed(overview, geometry))
+        around = overview.window(*_slices_on_ray_paths(overview, geometry))
         grid, fdk = around.grid, overview.fdk
         outside = ~self.view.section(grid)
         if isinstance(overview.source, Scan):
@@ -122,7 +122,7 @@ def match_shading(fine: np.ndarray, grid: Grid, coarse: Volume, trusted: np.ndar
     return float(shading[trusted].mean())
 
 
-def _slab_crossed(overview: Overview, geometry: Geometry) -> tuple[Any, Any]:
+def _slices_on_ray_paths(overview: Overview, geometry: Geometry) -> tuple[Any, Any]:
     """The start and stop of the overview's slices that the zoom's rays pass through."""
     grid = overview.grid
     if geometry.is_2d:
