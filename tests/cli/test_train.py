@@ -13,6 +13,7 @@ from tensorboard.plugins.hparams.metadata import (
 import tomosr
 from tests.tiny import TINY, start, tiny, train, weights
 from tomosr import InputError
+from tomosr.cli.commands.train import _print_summary
 from tomosr.cli.main import run
 from tomosr.training.module import BaseModule
 
@@ -161,3 +162,11 @@ def test_mistakes_are_refused_in_one_line_before_any_output(tmp_path, override, 
     assert message in str(refusal.value)
     assert "\n" not in str(refusal.value)
     assert not list(tmp_path.iterdir())
+
+
+def test_the_summary_says_when_validation_chose_the_worse_baseline(tmp_path, capsys, caplog):
+    scores = {"hann_fdk": {"mse": 1.0}, "tv": {"mse": 2.0}, "learned": {"mse": 0.98}}
+    metrics = {"scored_on": "a test", "scores": scores, "baseline": "hann_fdk", "mse_ratio": 0.98}
+    _print_summary(tmp_path, metrics | {"best_classical": "tv", "mse_ratio_best": 0.49})
+    assert "Validation chose tv, but on the test hann_fdk does better" in capsys.readouterr().out
+    assert "hann_fdk does about as well as the model" in caplog.text

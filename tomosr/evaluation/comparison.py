@@ -22,6 +22,7 @@ class Comparison:
         score: `score(volume, reference)` gives at least `mse`, `psnr` and `ssim`.
         extra: Further plain values for metrics.json.
         classical: Which of `baselines` is the best method that needs no network.
+        skipped: The reason for each baseline that was not run, by its name.
 
     Examples:
         >>> import numpy as np
@@ -38,6 +39,7 @@ class Comparison:
     score: Callable[[np.ndarray, np.ndarray], dict[str, float]] = image_scores
     extra: dict[str, Any] = field(default_factory=dict)
     classical: str | None = None
+    skipped: dict[str, str] = field(default_factory=dict)
 
     @property
     def volumes(self) -> dict[str, np.ndarray]:
@@ -57,6 +59,7 @@ class Comparison:
             "baseline": baseline,
             "mse_ratio": ratio(baseline),
             **({"best_classical": best, "mse_ratio_best": ratio(best)} if best else {}),
+            "skipped_baselines": self.skipped,
             "scores": scores,
             **self.extra,
         }

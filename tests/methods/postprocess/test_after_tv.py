@@ -71,7 +71,7 @@ def test_the_metrics_name_the_best_classical_method(run):
     errors = {name: scores["mse"] for name, scores in metrics["scores"].items()}
     assert metrics["mse_ratio"] == errors["learned"] / errors["hann_fdk"]
     assert metrics["mse_ratio_best"] == errors["learned"] / errors[metrics["best_classical"]]
-    assert errors[metrics["best_classical"]] <= errors["hann_fdk"]
+    assert metrics["skipped_baselines"] == {}
 
 
 def test_the_input_is_a_rival_even_where_tv_is_too_slow_to_tune(run, monkeypatch):

@@ -136,10 +136,17 @@ def _print_summary(folder: Path, metrics: dict[str, Any]) -> None:
     best, to_best = metrics.get("best_classical"), metrics.get("mse_ratio_best") or math.inf
     if best and best != baseline:
         print(f"It is {to_best:.3g} of that of {best}, the best method with no network.")
+    baseline_wins = best in metrics["scores"] and to_best < ratio
+    if baseline_wins:
+        print(f"Validation chose {best}, but on the test {baseline} does better than it.")
     if metrics.get("mse_ratio_denoised", ratio) != ratio:
         ratio = metrics["mse_ratio_denoised"] or 0.0
         print(f"Allowing for the reference's own noise, it is about {ratio:.2g} of {baseline}'s.")
         to_best = metrics.get("mse_ratio_best_denoised") or 0.0
+    if baseline_wins:  # a close race in validation must not hide the warning below
+        best, to_best = baseline, ratio
+    for name, reason in metrics.get("skipped_baselines", {}).items():
+        print(f"The baseline {name} was skipped, as {reason}. It may beat the model.")
     print()
     if "pores" in metrics:
         names = {"surface": "surface (1/mm)", "smoothing": "smoothed by (voxels)"}

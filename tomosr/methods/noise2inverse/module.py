@@ -5,9 +5,10 @@ from functools import lru_cache, partial
 import numpy as np
 import torch
 
-from tomosr.evaluation.classical import best_classical
+from tomosr.evaluation.baselines import Baseline, rank_baselines
+from tomosr.evaluation.classical import Error, classical_baselines
 from tomosr.evaluation.comparison import Comparison
-from tomosr.evaluation.holdout import runs
+from tomosr.evaluation.holdout import VolumeTest, runs
 from tomosr.geometry import Grid, Scan, Volume
 from tomosr.methods.noise2inverse.datamodule import (
     Noise2InverseDataModule,
@@ -75,15 +76,22 @@ class Noise2InverseModule(SlabModule):
         else:
             inputs = case.inputs or self._inputs(scan, grid, recon)[0]
             learned = self.slicewise(inputs, recon.memory)
-        scans = [scan] if case.against_truth else view_subsets(scan, self.info.splits)[1:]
-        filtered = np.mean([_by_each_filter(each, case) for each in scans], 0)
-        best = int(np.argmin([mse(each, case.reference) for each in filtered]))
-        baselines = {f"{FILTERS[best]}_fdk": filtered[best]}
         error = partial(mse, reference=case.validation.reference)
-        baselines.setdefault(*best_classical(case.validation, case.classical, error))
-        name = min(baselines, key=lambda name: mse(baselines[name], case.reference))
-        scored = case.reference, case.part(learned), baselines, case.scored_on
-        return Comparison(*scored, classical=name)
+        # FDK gets the views as the network does: all at once, or as the mean of the other subsets.
+        n_subsets = 1 if case.against_truth else self.info.splits - 1
+        filters = _filter_baselines(case, n_subsets, error)
+        ranking = rank_baselines(
+            classical_baselines(case.validation, case.classical, error) | filters
+        )
+        best_filter = next(name for name in ranking.results if name in filters)
+        return Comparison(
+            case.reference,
+            case.part(learned),
+            ranking.compute(best_filter, ranking.best),
+            case.scored_on,
+            classical=ranking.best,
+            skipped=ranking.skipped,
+        )
 
     def _inputs(self, scan: Scan, grid: Grid, recon: Reconstruction) -> list[Volume]:
         """For each subset of the views, the volume of all the others."""
@@ -99,8 +107,21 @@ class Noise2InverseModule(SlabModule):
         return [without(index) for index in range(len(subsets))]
 
 
-def _by_each_filter(scan: Scan, case: NoisyTest) -> np.ndarray:
-    """(filter, ...): FDK of just the part that is scored, with all the filters in one pass."""
+def _filter_baselines(case: NoisyTest, n_subsets: int, error: Error) -> dict[str, Baseline]:
+    """Return FDK with each filter, averaged over the volumes of `n_subsets` subsets of views."""
+
+    def volumes(data: VolumeTest) -> np.ndarray:
+        return np.mean([_by_each_filter(s, data) for s in view_subsets(data.scan, n_subsets)], 0)
+
+    validation, test = volumes(case.validation), volumes(case.classical)
+    return {
+        f"{name}_fdk": Baseline([index], lambda i: error(validation[i]), lambda i: test[i])
+        for index, name in enumerate(FILTERS)
+    }
+
+
+def _by_each_filter(scan: Scan, case: VolumeTest) -> np.ndarray:
+    """Return FDK of just the scored part, as (filter, z, y, x). All filters share one pass."""
     grid, rows = case.grid, case.rows
     band = grid.box((0, rows.start, 0), (grid.shape[0], rows.stop, grid.shape[2]))
     bank = torch.stack([filter_taps(name, 4 * scan.geometry.n_columns) for name in FILTERS])

@@ -1,6 +1,5 @@
 """`experiment=postprocess`: a 2D network cleans Hann FDK or TV, slice by slice."""
 
-from collections.abc import Callable
 from dataclasses import replace
 from functools import cache, partial
 
@@ -8,18 +7,19 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from tomosr.evaluation.classical import SIGMAS, blurred, compute_slices
+from tomosr.evaluation.baselines import Baseline
+from tomosr.evaluation.classical import SIGMAS, blurred, compute_part
 from tomosr.evaluation.comparison import Comparison
+from tomosr.evaluation.holdout import VolumeTest
 from tomosr.geometry import Grid, Scan, Volume
 from tomosr.methods.postprocess.datamodule import PostprocessDataModule, PostprocessInfo
 from tomosr.methods.postprocess.tv_inputs import CHANNELS, TVInputs, tv_inputs
-from tomosr.metrics.tse import object_mask, tse
 from tomosr.recon.base import Reconstruction
 from tomosr.recon.tv.reconstruction import TV
 from tomosr.support.errors import InputError
 from tomosr.support.memory import Memory
 from tomosr.training.pairs.datamodule import PairTest, hann_fdk
-from tomosr.training.pairs.module import PairModule
+from tomosr.training.pairs.module import PairModule, validation_error
 from tomosr.training.scan_profile import differs, warn_if_other_voxels
 from tomosr.training.slices.module import SlabModule
 from tomosr.training.slices.slab_pairs import reflect_indices
@@ -94,18 +94,25 @@ class PostprocessModule(PairModule, SlabModule):
         tv = _as_tv(self.reconstruction_for(case))
 
         @cache
-        def inputs(grid: Grid) -> TVInputs:
-            return tv_inputs(tv, case.scan, grid).loaded(grid.shape[0])
+        def inputs(scan: Scan, grid: Grid) -> TVInputs:
+            return tv_inputs(tv, scan, grid).loaded(grid.shape[0])
 
-        def part(make: Callable[[Grid], np.ndarray]) -> np.ndarray:
-            return compute_slices(make, case.grid, case.slice_indices)[:, case.rows]
+        def blurred_tv(data: VolumeTest, sigma: float) -> np.ndarray:
+            def make(grid: Grid) -> np.ndarray:
+                return blurred(inputs(data.scan, grid).read(0, grid.shape[0])[:, 0], sigma)
 
-        def start(sigma: float) -> np.ndarray:
-            return part(lambda grid: blurred(inputs(grid).read(0, grid.shape[0])[:, 0], sigma))
+            return compute_part(make, data)
 
-        learned = part(lambda grid: self._corrected(inputs(grid), grid, tv.memory).load())
-        error = partial(tse, reference=case.reference, mask=object_mask(case.reference))
-        return self.scored(case, learned, input_tv=min(map(start, SIGMAS), key=error))
+        def corrected(grid: Grid) -> np.ndarray:
+            return self._corrected(inputs(case.scan, grid), grid, tv.memory).load()
+
+        error = validation_error(case)
+        input_tv = Baseline(
+            SIGMAS,
+            lambda sigma: error(blurred_tv(case.validation, sigma)),
+            partial(blurred_tv, case),
+        )
+        return self.scored(case, compute_part(corrected, case), input_tv=input_tv)
 
     def _corrected(self, inputs: TVInputs, grid: Grid, memory: Memory) -> Volume:
         slab = self.info.slab
@@ -119,7 +126,10 @@ class PostprocessModule(PairModule, SlabModule):
         return Volume(grid, read, min(inputs.slab, MAX_TV_SLAB))
 
     def _average_over_rotations(self, slabs: Tensor, memory: Memory) -> Tensor:
-        """Each quarter turn errs otherwise, and four passes still cost less than TV does."""
+        """Return the mean result of four rotations (test-time augmentation).
+
+        Their errors differ, and four passes still cost less than TV does.
+        """
         total = slabs.new_zeros(len(slabs), 1, *slabs.shape[2:])
         for turns in range(4):
             turned = slabs.rot90(turns, (2, 3)).contiguous()

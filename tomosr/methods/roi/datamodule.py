@@ -176,8 +176,9 @@ class SlabDataModule(BaseDataModule):
 
     def test_case(self) -> ZoomTest:
         which, box = self.validation[0]
+        validation = self.pairs[which], box
         with stage("Tuning the baselines"):
-            classical = tuned_baselines(*self._training_part(), (self.pairs[which], box))
+            classical = tuned_baselines(*self._training_part(), validation, self.tested[:2])
         return ZoomTest(*self.tested, classical, self.recon, self.info.registration)
 
     def predict_inputs(self) -> list[Source]:

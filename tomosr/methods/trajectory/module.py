@@ -200,7 +200,7 @@ class TrajectoryModule(ViewModule):
         new = self._middle_view(stage, stack, run)
         return new[:, :, rows.start - band.start : rows.stop - band.start].numpy()
 
-    def baselines(self, tests: list[ViewTest]) -> dict[str, Callable[[Scan], Scan]]:
+    def baselines(self, validation: list[ViewTest]) -> dict[str, Callable[[Scan], Scan]]:
         return {
             method: partial(interpolate_views, factor=self.info.factor, method=method)
             for method in ("analytic", "cubic", "directional")

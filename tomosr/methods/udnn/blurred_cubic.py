@@ -1,4 +1,4 @@
-"""UDNN's sternest simple baseline. On noisy scans a blur alone gains much of what learning does."""
+"""Cubic interpolation with a blur: on noisy scans, this baseline gains much of what UDNN does."""
 
 from collections.abc import Callable, Sequence
 from itertools import product
@@ -6,6 +6,7 @@ from itertools import product
 import numpy as np
 from scipy.ndimage import gaussian_filter
 
+from tomosr.evaluation.baselines import tune
 from tomosr.geometry import Scan
 from tomosr.recon.views.interpolation import interpolate_views
 from tomosr.training.views.datamodule import ViewTest
@@ -21,7 +22,7 @@ def blurred_cubic(scan: Scan, factor: int, sigma: tuple[float, float]) -> Scan:
 
 
 def best_blur(tests: Sequence[ViewTest], scored_as: Callable = np.asarray) -> tuple[float, float]:
-    """The `sigma` with the least error on the test itself, which favours the baseline."""
+    """Return the `sigma` for `blurred_cubic` with the least error in the new views of `tests`."""
     errors = dict.fromkeys(product(VIEW_SIGMAS, COLUMN_SIGMAS), 0.0)
     for test in tests:
         stride = max(1, test.sparse.geometry.n_rows * len(tests) // TUNING_ROWS)
@@ -31,7 +32,7 @@ def best_blur(tests: Sequence[ViewTest], scored_as: Callable = np.asarray) -> tu
         for sigma in errors:
             blurred = scored_as(test.new_views(_blurred(cubic, test.factor, sigma)))
             errors[sigma] += float(np.square(blurred - truth).sum())
-    return min(errors, key=errors.__getitem__)
+    return tune(errors, errors.__getitem__)[0]
 
 
 def _blurred(dense: Scan, factor: int, sigma: tuple[float, float]) -> Scan:

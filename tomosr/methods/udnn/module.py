@@ -143,10 +143,10 @@ class UDNNModule(ViewModule):
 
         return predict_tiled(same_size, images, self.network, memory=memory)[:, :, :-1]
 
-    def baselines(self, tests: list[ViewTest]) -> dict[str, Callable[[Scan], Scan]]:
+    def baselines(self, validation: list[ViewTest]) -> dict[str, Callable[[Scan], Scan]]:
         factor = self.info.factor
         return {
             "cubic": partial(interpolate_views, factor=factor, method="cubic"),
-            "blurred cubic": partial(blurred_cubic, factor=factor, sigma=best_blur(tests)),
+            "blurred cubic": partial(blurred_cubic, factor=factor, sigma=best_blur(validation)),
             "directional": partial(interpolate_views, factor=factor, method="directional"),
         }

@@ -5,7 +5,8 @@ from functools import partial
 
 import numpy as np
 
-from tomosr.evaluation.classical import best_classical
+from tomosr.evaluation.baselines import Baseline, rank_baselines
+from tomosr.evaluation.classical import Error, classical_baselines
 from tomosr.evaluation.comparison import Comparison
 from tomosr.metrics.image import image_scores, psnr
 from tomosr.metrics.tse import object_mask, tse, tse_scores
@@ -24,8 +25,11 @@ class PairModule(BaseModule):
     def reconstruction_for(self, case: PairTest) -> Reconstruction:
         return self.reconstruction(backend=case.recon.backend, memory=case.recon.memory)
 
-    def scored(self, case: PairTest, learned: np.ndarray, **rivals: np.ndarray) -> Comparison:
-        """All but the 2D `ssim` count only the object and its surroundings."""
+    def scored(self, case: PairTest, learned: np.ndarray, **others: Baseline) -> Comparison:
+        """Return the comparison with Hann FDK, the `others` and the best baseline.
+
+        All scores but the 2D `ssim` count only the object and its surroundings.
+        """
         mask = object_mask(case.reference)
 
         def score(volume: np.ndarray, reference: np.ndarray) -> dict[str, float]:
@@ -34,14 +38,21 @@ class PairModule(BaseModule):
             within = {"mse": error, "psnr": psnr(error, float(np.ptp(reference)))}
             return image_scores(volume, reference) | within | masked
 
-        hann = hann_fdk(self.reconstruction_for(case))
-        baselines = {"hann_fdk": case.part(hann(case.scan, case.grid))} | rivals
-        wanted = case.validation.reference
-        error = partial(tse, reference=wanted, mask=object_mask(wanted))
-        baselines.setdefault(*best_classical(case.validation, case, error))
-        # Validation can misjudge a close race, which must not flatter the model.
-        name = min(baselines, key=lambda name: tse(baselines[name], case.reference, mask))
-        return Comparison(case.reference, learned, baselines, case.scored_on, score, classical=name)
+        classical = classical_baselines(case.validation, case, validation_error(case))
+        ranking = rank_baselines(classical | others)
+        # The baseline to beat is the model's own input, so it uses the model's engine.
+        hann = hann_fdk(self.reconstruction_for(case))(case.scan, case.grid)
+        shown = [name for name in (*others, ranking.best) if name != "hann_fdk"]
+        baselines = {"hann_fdk": case.part(hann)} | ranking.compute(*shown)
+        return Comparison(
+            case.reference,
+            learned,
+            baselines,
+            case.scored_on,
+            score,
+            classical=ranking.best,
+            skipped=ranking.skipped,
+        )
 
     def warn_if_recon_changed(self, recon: Reconstruction) -> None:
         if recon.settings() != self.reconstruction().settings():
@@ -50,3 +61,9 @@ class PairModule(BaseModule):
                 "makes the targets in training.",
                 self.name,
             )
+
+
+def validation_error(case: PairTest) -> Error:
+    """Return the function by which baselines are tuned: the TSE of the validation data."""
+    reference = case.validation.reference
+    return partial(tse, reference=reference, mask=object_mask(reference))

@@ -69,8 +69,8 @@ class ViewModule(BaseModule):
         """The new views of these gaps, as (gap, new view, row, column)."""
         raise NotImplementedError
 
-    def baselines(self, tests: list[ViewTest]) -> dict[str, Callable[[Scan], Scan]]:
-        """The classical upsamplers to compare with, the one to beat first."""
+    def baselines(self, validation: list[ViewTest]) -> dict[str, Callable[[Scan], Scan]]:
+        """Return the classical upsamplers, tuned on `validation`. The first is the one to beat."""
         raise NotImplementedError
 
     def check_scan(self, scan: Scan) -> None:
@@ -120,14 +120,15 @@ class ViewModule(BaseModule):
             views = [each.new_views(scan) for each, scan in zip(tests, scans, strict=True)]
             return np.concatenate([each[:, :height, :width] for each in views]).swapaxes(0, 1)
 
-        upsamplers = self.baselines(case.tests) | {"learned": self.upsample}
+        classical = self.baselines([case.validation])
+        upsamplers = classical | {"learned": self.upsample}
         results = {
             name: stacked(upsample(each.sparse) for each in tests)
             for name, upsample in upsamplers.items()
         }
         truth, learned = stacked(each.truth for each in tests), results.pop("learned")
-        extra = volume_scores(case, self.baselines([case.validation]), self.upsample)
-        return Comparison(truth, learned, results, case.scored_on, extra=extra)
+        extra, skipped = volume_scores(case, classical, self.upsample)
+        return Comparison(truth, learned, results, case.scored_on, extra=extra, skipped=skipped)
 
     def _apply_stage(self, stage: int, scan: Scan, memory: int) -> Scan:
         @torch.inference_mode()

@@ -5,17 +5,18 @@ removes as well. Every method gives a dense scan, and FDK makes a few slices of 
 """
 
 from collections.abc import Callable
-from functools import partial
 from typing import Any
 
 import numpy as np
 
+from tomosr.evaluation.baselines import Baseline, Baselines, rank_baselines
 from tomosr.evaluation.classical import SIGMAS, blurred, tuned_tv, tv_solution
 from tomosr.geometry import Scan, Volume
 from tomosr.metrics.image import mse
 from tomosr.operators.projector import Projector
 from tomosr.recon.base import Reconstruction
 from tomosr.recon.fdk import fdk_like
+from tomosr.recon.tv.reconstruction import TV
 from tomosr.training.views.datamodule import ViewTest, ViewTests
 
 ROWS, SLICES = 16, 8
@@ -60,34 +61,39 @@ class Band:
 
 
 def volume_scores(
-    case: ViewTests, baselines: dict[str, Upsampler], learned: Upsampler
-) -> dict[str, Any]:
-    """Entries for metrics.json. Validation chooses among `baselines`, each blurred, and TV."""
+    case: ViewTests, upsamplers: dict[str, Upsampler], learned: Upsampler
+) -> tuple[dict[str, Any], dict[str, str]]:
+    """Return entries for metrics.json, and the reasons for any baselines that were skipped.
+
+    The baselines are TV, and each of `upsamplers` with its volume blurred.
+    """
     tuning, band = Band(case.validation, case.recon), Band(case.whole, case.recon, case.is_exact)
-    errors: dict[str, float] = {}
-    methods: dict[str, Callable[[], np.ndarray]] = {}
 
-    def blurred_slices(upsample: Upsampler, sigma: float) -> np.ndarray:
-        return blurred(band.slices(upsample(band.sparse)), sigma)
-
-    for name, upsample in baselines.items():
+    def blurred_baseline(upsample: Upsampler) -> Baseline:
         slices = tuning.slices(upsample(tuning.sparse))
-        errors[name], sigma = min((tuning.error(blurred(slices, each)), each) for each in SIGMAS)
-        methods[name] = partial(blurred_slices, upsample, sigma)
+        return Baseline(
+            SIGMAS,
+            lambda sigma: tuning.error(blurred(slices, sigma)),
+            lambda sigma: blurred(band.slices(upsample(band.sparse)), sigma),
+        )
 
     def tv_error(volume: Volume) -> float:
         return tuning.error(tuning.slices(tuning.reprojected(volume)))
 
-    if found := tuned_tv(tuning.sparse, tuning.whole, case.recon, tv_error):
-        tv, errors["tv"] = found
-        methods["tv"] = lambda: band.slices(
-            band.reprojected(tv_solution(tv, band.sparse, band.whole))
-        )
-    best = min(errors, key=errors.__getitem__)
-    ours, theirs = band.error(band.slices(learned(band.sparse))), band.error(methods[best]())
-    name = best if best == "tv" else f"{best}, with the volume blurred"
-    return {
-        "best_classical": name,
-        "mse_ratio_best": ours / theirs if theirs else np.inf,
-        "volume_mse": {name: theirs, "learned": ours},
+    def tv_result(tv: TV) -> np.ndarray:
+        return band.slices(band.reprojected(tv_solution(tv, band.sparse, band.whole)))
+
+    baselines: Baselines = {
+        f"{name}, with the volume blurred": blurred_baseline(upsample)
+        for name, upsample in upsamplers.items()
     }
+    baselines["tv"] = tuned_tv(tuning.sparse, tuning.whole, case.recon, tv_error, tv_result)
+    ranking = rank_baselines(baselines)
+    ours = band.error(band.slices(learned(band.sparse)))
+    theirs = band.error(ranking.results[ranking.best]())
+    scores = {
+        "best_classical": ranking.best,
+        "mse_ratio_best": ours / theirs if theirs else np.inf,
+        "volume_mse": {ranking.best: theirs, "learned": ours},
+    }
+    return scores, ranking.skipped

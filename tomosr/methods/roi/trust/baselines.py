@@ -1,4 +1,4 @@
-"""The best that needs no network: cubic after a blur or TV, and a least-squares linear filter."""
+"""The baselines: cubic upsampling, alone or with a blur or TV, and a least-squares filter."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -9,6 +9,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from scipy import ndimage
 from skimage.restoration import denoise_tv_chambolle
 
+from tomosr.evaluation.baselines import Baseline, Ranking, rank_baselines
 from tomosr.methods.roi.zoom.pair import CONTEXT, Box, ZoomPair, between, ends
 from tomosr.metrics.image import mse
 from tomosr.operators.resample import resample
@@ -22,23 +23,27 @@ Upsampler = Callable[[ZoomPair, Box], np.ndarray]
 
 
 def tuned_baselines(
-    pairs: Sequence[ZoomPair], masks: Sequence[np.ndarray], validation: tuple[ZoomPair, Box]
-) -> dict[str, Upsampler]:
-    """The best two kinds, in order. The filter is fitted where `masks` allow.
+    pairs: Sequence[ZoomPair],
+    masks: Sequence[np.ndarray],
+    validation: tuple[ZoomPair, Box],
+    test: tuple[ZoomPair, Box],
+) -> Ranking:
+    """Return the baselines, ranked on `validation`. The filter is fitted to `pairs` in `masks`."""
+    pair, box = validation
+    target, spread = pair.fine_in(box), float(pair.coarse[0].std()) or 1
 
-    `validation` tunes each kind, and ranks them.
-    """
-    target, spread = validation[0].fine_in(validation[1]), float(validation[0].coarse[0].std()) or 1
-    kinds: dict[str, Sequence[Upsampler]] = {
-        "blurred cubic": [BlurredCubic(sigma) for sigma in BLURS],
-        "TV-denoised cubic": [DenoisedCubic(weight * spread) for weight in TV_WEIGHTS],
-        "linear filter": _filters(pairs, masks),
+    def baseline(choices: Sequence[Upsampler]) -> Baseline:
+        return Baseline(
+            choices, lambda each: mse(each(pair, box), target), lambda each: each(*test)
+        )
+
+    baselines = {
+        "cubic": baseline([ZoomPair.cubic]),
+        "blurred cubic": baseline([BlurredCubic(sigma) for sigma in BLURS]),
+        "TV-denoised cubic": baseline([DenoisedCubic(weight * spread) for weight in TV_WEIGHTS]),
+        "linear filter": baseline(_filters(pairs, masks)),
     }
-    tuned = {}
-    for name, choices in kinds.items():
-        errors = [mse(each(*validation), target) for each in choices]
-        tuned[name] = min(errors), choices[int(np.argmin(errors))]
-    return {name: tuned[name][1] for name in sorted(tuned, key=lambda name: tuned[name][0])[:2]}
+    return rank_baselines(baselines)
 
 
 @dataclass(frozen=True)
@@ -56,7 +61,7 @@ class BlurredCubic:
 
 @dataclass(frozen=True)
 class DenoisedCubic:
-    """Total variation on the coarse voxels, which beats any blur on large, noisy grains."""
+    """Cubic upsampling after TV denoising (Chambolle, 2004), which suits large, noisy grains."""
 
     weight: float
 
@@ -81,6 +86,7 @@ class LinearFilter:
 
 
 def _filters(pairs: Sequence[ZoomPair], masks: Sequence[np.ndarray]) -> list[Upsampler]:
+    """Return a filter fitted by ridge regression for each of the `REACHES` and `RIDGES`."""
     filters: list[Upsampler] = []
     for reach in REACHES:
         inputs, targets, rng = [], [], np.random.default_rng(0)
@@ -101,7 +107,7 @@ def _filters(pairs: Sequence[ZoomPair], masks: Sequence[np.ndarray]) -> list[Ups
 
 
 def _symmetric_moments(inputs: np.ndarray, targets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Summed over all mirror images, which the network learns from too."""
+    """Return A'A and A'B, summed over all mirror images, which the network learns from too."""
     a, b = (each.reshape(len(each), -1) for each in (inputs, targets))
     own, cross = a.T @ a, a.T @ b
     orders = [

@@ -5,14 +5,16 @@ from typing import Any
 
 import numpy as np
 
+from tomosr.evaluation.baselines import Ranking
 from tomosr.evaluation.comparison import Comparison
-from tomosr.methods.roi.trust.baselines import Upsampler
 from tomosr.methods.roi.zoom.pair import Box, ZoomPair
 from tomosr.metrics.image import mse
 from tomosr.metrics.noise import denoised_errors, flattest
 from tomosr.metrics.pores import pore_levels, pore_measures
 from tomosr.metrics.resolution import resolution
 from tomosr.recon.base import Reconstruction
+
+SHOWN_BASELINES = 2  # besides cubic upsampling
 
 
 @dataclass(frozen=True)
@@ -22,15 +24,15 @@ class ZoomTest:
     pair: ZoomPair
     box: Box
     truth: np.ndarray | None
-    classical: dict[str, Upsampler]
+    classical: Ranking
     recon: Reconstruction
     registration: list[dict[str, Any]]
 
     def compare(self, learned: np.ndarray) -> Comparison:
         pair, box = self.pair, self.box
-        baselines = {"cubic": pair.cubic(box)} | {
-            k: v(pair, box) for k, v in self.classical.items()
-        }
+        best, ranked = self.classical.best, list(self.classical.results)
+        ranked.remove("cubic")
+        baselines = self.classical.compute("cubic", *ranked[:SHOWN_BASELINES])
         volumes, reference = baselines | {"learned": learned}, pair.fine_in(box)
         if self.truth is None:
             where = "a part of the zoom that training and validation never saw"
@@ -39,7 +41,6 @@ class ZoomTest:
             baselines["zoomed scan"] = volumes["zoomed scan"] = reference
             reference, where = self.truth, "the true foam, in a region that the zoom never saw"
             errors = {name: mse(each, reference) for name, each in volumes.items()}
-        best = min([*self.classical, "cubic"], key=lambda name: mse(volumes[name], reference))
         voxel = pair.fine_grid(box).voxel_size
         extra = {
             "mse_ratio_denoised": errors["learned"] / (errors["cubic"] or np.nan),
