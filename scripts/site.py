@@ -74,6 +74,8 @@ def _reference() -> Iterator[str]:
         yield f"## {package.__name__}"
         for name in package.__all__:
             public = getattr(package, name)
+            if public.__name__ != name:  # an earlier name of a class
+                continue
             members = MEMBERS.get(name, "").split() or False
             options = {"heading": f"{package.__name__}.{name}", "toc_label": name}
             options |= {"members": members, "inherited_members": members}

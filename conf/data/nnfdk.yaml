@@ -1,4 +1,4 @@
-_target_: tomosr.data.VoxelDataModule
+_target_: tomosr.data.NNFDKDataModule
 scans: []           # dense scans to thin, or poor scans to pair with targets; none simulates
 targets: []         # for each scan, a good scan or a volume of the same object in the same place
 every: null         # the scans to be improved have every K-th view of these

@@ -1,4 +1,4 @@
-_target_: tomosr.data.SlabDataModule
+_target_: tomosr.data.ROIDataModule
 overview: null        # the whole sample, as a scan or a volume; null simulates the phantom
 zooms: []             # parts of it at a higher magnification, as scans or volumes
 method: auto          # subpixel | a | b; auto is a if `slab` or a 2D model= is given, else subpixel

@@ -1,4 +1,4 @@
-_target_: tomosr.data.PatchDataModule
+_target_: tomosr.data.UDNNDataModule
 scans: null           # the dense scans; with none, the phantom is simulated
 every: 4              # the scans to be improved have every K-th of their views
 factor: 2             # 2 | 4 times as many views come out; it must divide `every`

@@ -11,6 +11,7 @@ import tomosr
 from tests.tiny import TINY
 from tomosr import InputError, data, models
 from tomosr.cli.hydra.config import CONFIG_FOLDER
+from tomosr.compat import current_class_name
 from tomosr.simulate.phantoms.foam import Foam
 from tomosr.simulate.phantoms.fourshape import Fourshape
 from tomosr.simulate.phantoms.pin import Pin
@@ -127,10 +128,10 @@ def test_a_users_own_config_and_network(tmp_path):
 @pytest.mark.parametrize(
     ("module", "keys", "samples", "phantom"),
     [
-        ("MSDModule", {"depth": 3}, "SlabDataModule", Foam(size=32, zoom=2, views=32)),
-        ("UNetModule", {"width": 2}, "SlabDataModule", Foam(size=32, zoom=2, views=32)),
-        ("UDNNModule", {"widths": [4, 4]}, "PatchDataModule", Pin(size=32, rows=2, views=81)),
-        ("NNFDKModule", {}, "VoxelDataModule", Fourshape(size=24, views=12)),
+        ("MSDModule", {"depth": 3}, "ROIDataModule", Foam(size=32, zoom=2, views=32)),
+        ("UNetModule", {"width": 2}, "ROIDataModule", Foam(size=32, zoom=2, views=32)),
+        ("UDNNModule", {"widths": [4, 4]}, "UDNNDataModule", Pin(size=32, rows=2, views=81)),
+        ("NNFDKModule", {}, "NNFDKDataModule", Fourshape(size=24, views=12)),
     ],
 )
 def test_a_users_own_trainer(tmp_path, module, keys, samples, phantom):
@@ -177,4 +178,5 @@ def test_every_pairing_composes_or_is_refused_by_name():
 
 def test_every_export_exists():
     for package in (tomosr, models, data):
-        assert [getattr(package, name).__name__ for name in package.__all__] == package.__all__
+        found = [getattr(package, name).__name__ for name in package.__all__]
+        assert found == [current_class_name(name) for name in package.__all__]

@@ -16,6 +16,8 @@ from tomosr.io.volumes.write import write_volume
 
 FOLDER = Path(__file__).parent / "v1"
 WHOLE_NUMBERS = FOLDER.with_name("v2")  # only such volumes have a second version
+# Oldest first. All are applied to the scans in FOLDER, and new ones go in the last.
+CHECKPOINTS = [FOLDER.with_name(name) for name in ("v1", "v1_second", "v2_checkpoints")]
 
 # name: the experiment, keys for another model, its phantom, and the scan it is applied to
 CASES = {
@@ -43,12 +45,12 @@ def add_method(name, experiment, keys, phantom, scan_name):
         settings = (*keys.split(), "model.precision=float32", "trainer.max_steps=60", "output=run")
         small = TINY[experiment].split() if not keys else sizes
         tomosr.run(["train", f"experiment={experiment}", *small, *settings])
-        shutil.copy("run/model.ckpt", FOLDER / f"{name}.ckpt")
+        shutil.copy("run/model.ckpt", CHECKPOINTS[-1] / f"{name}.ckpt")
         if not scan_file.exists():
             tomosr.run(["simulate", f"phantom={phantom}", *sizes, "output=."])
             shutil.copy(f"{scan_name}.h5", scan_file)
-    result = tomosr.load(FOLDER / f"{name}.ckpt").predict(tomosr.read_scan(scan_file))
-    np.save(FOLDER / f"{name}_expected.npy", sample(result))
+    result = tomosr.load(CHECKPOINTS[-1] / f"{name}.ckpt").predict(tomosr.read_scan(scan_file))
+    np.save(CHECKPOINTS[-1] / f"{name}_expected.npy", sample(result))
 
 
 def add_counting_files():
@@ -73,8 +75,8 @@ def add_counting_files():
 
 
 if __name__ == "__main__":
-    FOLDER.mkdir(exist_ok=True)
+    CHECKPOINTS[-1].mkdir(exist_ok=True)
     add_counting_files()
     for case, recipe in CASES.items():
-        if not (FOLDER / f"{case}.ckpt").exists():
+        if not (CHECKPOINTS[-1] / f"{case}.ckpt").exists():
             add_method(case, *recipe)

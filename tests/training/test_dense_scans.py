@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 from tomosr.geometry import Geometry, Scan
 from tomosr.methods.trajectory.datamodule import TrajectoryDataModule, TrajectorySpec
-from tomosr.methods.udnn.datamodule import PatchDataModule
+from tomosr.methods.udnn.datamodule import UDNNDataModule
 from tomosr.recon.base import build_reconstruction
 from tomosr.simulate.phantoms.head import Head
 from tomosr.simulate.phantoms.pin import Pin
@@ -36,9 +36,9 @@ def views_in(samples, key):
 @given(
     n_views=st.integers(50, 200), step=st.sampled_from([1.8, -1.8]), factor=st.sampled_from([2, 4])
 )
-@pytest.mark.parametrize("kind", [PatchDataModule, TrajectoryDataModule])
+@pytest.mark.parametrize("kind", [UDNNDataModule, TrajectoryDataModule])
 def test_the_three_parts_share_no_target(kind, n_views, step, factor):
-    keys = {"views": 6} if kind is PatchDataModule else {}
+    keys = {"views": 6} if kind is UDNNDataModule else {}
     data = loaded(kind, numbered(n_views, step), every=4, factor=factor, **keys)
     drawn = [data.train_sample(np.random.default_rng(seed)) for seed in range(10)]
     (trial,) = data.test
@@ -51,7 +51,7 @@ def test_the_three_parts_share_no_target(kind, n_views, step, factor):
 
 
 def test_a_patchs_targets_lie_between_its_inputs():
-    data = loaded(PatchDataModule, numbered(200), every=8, factor=4, views=11, columns=5)
+    data = loaded(UDNNDataModule, numbered(200), every=8, factor=4, views=11, columns=5)
     steps = set()
     for seed in range(8):
         sample = data.train_sample(np.random.default_rng(seed))
@@ -82,7 +82,7 @@ def test_each_stage_reads_only_views_that_a_sparse_scan_would_have(inputs, sides
     np.testing.assert_allclose(offsets, np.outer([4, 2, 1], sides), atol=1e-3)
 
 
-@pytest.mark.parametrize("kind", [PatchDataModule, TrajectoryDataModule])
+@pytest.mark.parametrize("kind", [UDNNDataModule, TrajectoryDataModule])
 def test_a_scan_above_the_memory_budget_gives_some_rows(kind):
     scan = numbered(100, n_rows=600)
     data = loaded(kind, scan, recon=build_reconstruction(memory=scan.projections.nbytes // 2))
@@ -106,11 +106,11 @@ def test_a_scan_above_the_memory_budget_gives_some_rows(kind):
 )
 def test_refusals(scans, keys, message):
     with pytest.raises(InputError, match=message):
-        loaded(PatchDataModule, *scans, **keys)
+        loaded(UDNNDataModule, *scans, **keys)
 
 
 def test_a_phantom_gives_each_part_other_objects():
-    data = loaded(PatchDataModule, phantom=Pin(size=32, rows=4, views=81, photons=None))
+    data = loaded(UDNNDataModule, phantom=Pin(size=32, rows=4, views=81, photons=None))
     firsts = [
         scan.projections[0] for scan in (*data.training, *data.validation, data.test[0].truth)
     ]

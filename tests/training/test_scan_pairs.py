@@ -11,7 +11,7 @@ from tomosr.evaluation import holdout
 from tomosr.evaluation.holdout import split, working_slices
 from tomosr.geometry import Geometry, Grid, Volume
 from tomosr.io.scans.scan_file import write_scan
-from tomosr.methods.nnfdk.datamodule import VoxelDataModule
+from tomosr.methods.nnfdk.datamodule import NNFDKDataModule
 from tomosr.methods.nnfdk.jitter import ring_features
 from tomosr.methods.noise2inverse.datamodule import Noise2InverseDataModule, view_subsets
 from tomosr.methods.postprocess.datamodule import PostprocessDataModule
@@ -57,7 +57,7 @@ def test_a_huge_volume_gives_a_few_slabs():
 
 @pytest.mark.parametrize("every", [2, 7, 20])
 def test_the_test_has_views_that_training_lacks(every):
-    (example,) = VoxelDataModule(scan_of(n_rows=1), every=every).examples
+    (example,) = NNFDKDataModule(scan_of(n_rows=1), every=every).examples
     seen = np.concatenate([scan.geometry.angles for scan in example.scans])
     assert len(set(seen)) == len(seen)
     assert not set(seen) & set(example.test_scan.geometry.angles)
@@ -69,7 +69,7 @@ def test_samples_are_unique_voxels_of_full_reconstructions(most_voxels, monkeypa
     scan = scan_of(views=10, n_rows=40)
     grid = scan.geometry.default_grid()
     numbers = np.arange(grid.n_voxels, dtype=np.float32).reshape(grid.shape)
-    data = VoxelDataModule(scan, Volume.from_array(numbers, grid), voxels=900, jitter=0)
+    data = NNFDKDataModule(scan, Volume.from_array(numbers, grid), voxels=900, jitter=0)
     data.setup()
     train, validation = (each["target"].astype(int) for each in (data.training, data.validation))
     assert len(set(train) | set(validation)) == 1800
@@ -97,7 +97,7 @@ def test_view_subsets_are_disjoint_and_spread_whatever_the_order():
 @pytest.mark.parametrize(
     ("kind", "keys"),
     [
-        (VoxelDataModule, {"every": 8, "voxels": 500}),
+        (NNFDKDataModule, {"every": 8, "voxels": 500}),
         (PostprocessDataModule, {"every": 8}),
         (Noise2InverseDataModule, {}),
     ],
@@ -128,7 +128,7 @@ def test_bad_pairs_are_refused_by_name():
     ]
     for keys, message in cases:
         with pytest.raises(InputError, match=message):
-            VoxelDataModule(**{"scans": scan} | keys).setup()
+            NNFDKDataModule(**{"scans": scan} | keys).setup()
     with pytest.raises(InputError, match=r"data\.splits=9"):
         Noise2InverseDataModule(scan, splits=9).setup()
     with pytest.raises(InputError, match="recon=fdk"):

@@ -15,7 +15,7 @@ from tomosr.io.volumes.read import read_volume
 from tomosr.methods.trajectory.datamodule import TrajectoryDataModule, TrajectoryInfo
 from tomosr.methods.trajectory.module import TrajectoryModule
 from tomosr.methods.trajectory.ms_ssim import ms_ssim
-from tomosr.methods.udnn.datamodule import PatchDataModule, UDNNInfo
+from tomosr.methods.udnn.datamodule import UDNNDataModule, UDNNInfo
 from tomosr.methods.udnn.module import UDNNModule
 from tomosr.pipeline.read import read_scan
 from tomosr.recon.base import build_reconstruction
@@ -208,7 +208,7 @@ def fit(model, data, epochs):
 
 def test_the_papers_udnn_has_two_rates_that_drop_when_validation_worsens():
     model = UDNNModule(residual=False, lr=1e-3, output_lr=1e-4, schedule="plateau", **SMALL_UDNN)
-    data = PatchDataModule(phantom=Pin(size=16, rows=2, views=81), steps_per_epoch=1)
+    data = UDNNDataModule(phantom=Pin(size=16, rows=2, views=81), steps_per_epoch=1)
     trainer = fit(model, data, 1)
     hidden, output = trainer.optimizers[0].param_groups
     assert (hidden["lr"], output["lr"]) == (1e-3, 1e-4)
@@ -273,7 +273,7 @@ def test_the_papers_experiments_train_and_load(tmp_path, experiment, model, smal
 def test_udnn_learns_from_noise_free_scans_where_cubic_is_nearly_exact():
     torch.manual_seed(0)
     phantom = Pin(size=96, rows=4, photons=None)
-    model, data = UDNNModule(widths=[16]), PatchDataModule(every=2, phantom=phantom)
+    model, data = UDNNModule(widths=[16]), UDNNDataModule(every=2, phantom=phantom)
     data.steps_per_epoch, data.batch_size = 200, 4
     fit(model, data, 1)
     assert model.compare(data.test_case()).metrics["mse_ratio"] < 0.9
@@ -288,7 +288,7 @@ def test_udnn_beats_blurred_cubic_on_a_real_disc(real_data):
         )
 
     torch.manual_seed(0)
-    model, data = UDNNModule(), PatchDataModule(disc("ta"), steps_per_epoch=250, batch_size=4)
+    model, data = UDNNModule(), UDNNDataModule(disc("ta"), steps_per_epoch=250, batch_size=4)
     fit(model, data, 1)
     scores = model.compare(data.test_case()).metrics["scores"]
     assert scores["learned"]["psnr"] > scores["blurred cubic"]["psnr"] + 0.2

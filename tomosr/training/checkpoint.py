@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from pytorch_lightning.plugins.io import CheckpointIO
 
+from tomosr.compat import migrate_checkpoint
 from tomosr.io.versions import check_version, stamp
 from tomosr.support.errors import InputError
 from tomosr.support.files import replacing
@@ -55,7 +56,6 @@ def restore(
 
     Only the file's own faults are called damage: an error in a user's network stays as it is.
     """
-    damaged = f"{path} is damaged: its weights and settings do not match. Train the model again."
     try:
         method, settings = stored["method"], stored["hyper_parameters"] | changes
         network, weights = settings["network"], dict(stored["state_dict"])
@@ -65,7 +65,7 @@ def restore(
     except InputError as error:
         raise InputError(f"{path} cannot be rebuilt here: {error}") from error
     except (KeyError, TypeError, ValueError) as error:
-        raise InputError(damaged) from error
+        raise _damaged(path) from error
     if kind.name != method or getattr(kind, "only_network", network) != network:
         raise InputError(
             f"{path} holds a {method} model with the {network} network, not a {kind.__name__}. "
@@ -94,11 +94,12 @@ def restore(
                 f"The weights in {path} do not fit the {network} network as it is installed. "
                 "Install the version that it was trained with."
             ) from error
-        raise InputError(damaged) from error
+        raise _damaged(path) from error
     return model
 
 
 def read_checkpoint(path: str | Path, map_location: Any = "cpu") -> dict[str, Any]:
+    """Return the contents of a checkpoint or a run's model.ckpt, in the newest format version."""
     path = Path(path).expanduser()
     if (path / "model.ckpt").is_file():
         path = path / "model.ckpt"
@@ -114,7 +115,17 @@ def read_checkpoint(path: str | Path, map_location: Any = "cpu") -> dict[str, An
     if not isinstance(stored, dict) or stored.get("format") != stamp("checkpoint")["format"]:
         raise InputError(f"{path} is not a tomosr checkpoint. {cure}")
     check_version("checkpoint", stored, path)
+    try:
+        migrate_checkpoint(stored)
+    except (AttributeError, KeyError, TypeError) as error:
+        raise _damaged(path) from error
     return stored
+
+
+def _damaged(path: Any) -> InputError:
+    return InputError(
+        f"{path} is damaged: its weights and settings do not match. Train the model again."
+    )
 
 
 class SafeCheckpointIO(CheckpointIO):

@@ -5,15 +5,6 @@ from typing import Any, ClassVar, Self, get_type_hints
 
 from tomosr.support.errors import InputError
 
-# Keys that the first release's checkpoints lack, at the values that reconstruct as it did.
-_AS_FIRST_RELEASED: dict[str, dict[str, Any]] = {
-    "fdk": {"engine": "direct"},
-    "sirt": {"engine": "direct"},
-    "cgls": {"engine": "direct", "soften": False},
-    "art": {"soften": False},
-    "dart": {"outline": False},
-}
-
 
 @dataclass(frozen=True, kw_only=True)
 class DataInfo:
@@ -45,8 +36,7 @@ class DataInfo:
     def from_dict(cls, stored: dict[str, Any]) -> Self:
         types = get_type_hints(cls)
         nested = {key: types[key](**stored[key]) for key in stored if is_dataclass(types[key])}
-        recon = stored.get("recon", {"name": "fdk"})
-        return cls(**stored | nested | {"recon": _AS_FIRST_RELEASED.get(recon["name"], {}) | recon})
+        return cls(**stored | nested)
 
     def check_suits(self, other: Self) -> None:
         """Refuse data that the network was not built for."""

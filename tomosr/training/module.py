@@ -10,6 +10,7 @@ from pytorch_lightning import LightningModule
 from pytorch_lightning.loggers import TensorBoardLogger
 from torch import Tensor, nn
 
+from tomosr.compat import migrate_checkpoint
 from tomosr.evaluation.comparison import Comparison
 from tomosr.geometry import Grid, Scan, Volume
 from tomosr.io.versions import stamp
@@ -298,6 +299,7 @@ class BaseModule(LightningModule):
         checkpoint["hyper_parameters"] = dict(self.hparams)
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        migrate_checkpoint(checkpoint)  # a user's own Trainer reads the file itself
         self.config = self.config or checkpoint["config"]
         self.set_info(self.info_type.from_dict(checkpoint["facts"]))
         if data := self._trainer and self.trainer.datamodule:  # type: ignore[attr-defined]

@@ -9,7 +9,7 @@ from tests.ellipsoid_scans import fitted, scan_of
 from tests.tiny import train, weights
 from tomosr.cli.main import run
 from tomosr.io.volumes.read import read_volume
-from tomosr.methods.nnfdk.datamodule import VoxelDataModule
+from tomosr.methods.nnfdk.datamodule import NNFDKDataModule
 from tomosr.methods.nnfdk.module import NNFDKModule
 from tomosr.metrics.image import mse
 from tomosr.operators.fdk import FDK
@@ -27,7 +27,7 @@ KINDS = {
 
 
 def trained(scans, **keys):
-    data = VoxelDataModule(scans, voxels=4000, **keys)
+    data = NNFDKDataModule(scans, voxels=4000, **keys)
     return fitted(NNFDKModule(starts=2), data, 5), data
 
 
@@ -60,7 +60,7 @@ def test_low_dose_scans_learn_from_their_targets():
 
 
 def test_adam_learns_through_the_fdk_layer():
-    data = VoxelDataModule(scan_of(n_rows=1), every=8, voxels=2000, steps_per_epoch=150)
+    data = NNFDKDataModule(scan_of(n_rows=1), every=8, voxels=2000, steps_per_epoch=150)
     model = fitted(NNFDKModule(optimizer="adam", lr=0.1), data, 150)
     assert model.compare(data.test_case()).metrics["mse_ratio"] < 1
 

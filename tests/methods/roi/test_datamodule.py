@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from tomosr.geometry import Grid, Scan, Volume
-from tomosr.methods.roi.datamodule import SlabDataModule
+from tomosr.methods.roi.datamodule import ROIDataModule
 from tomosr.methods.roi.slicewise.samples import at_cell_centers
 from tomosr.networks.subpixel import trimmed
 from tomosr.simulate.phantoms.foam import Foam
@@ -22,7 +22,7 @@ def ramp(grid):
 def ramps(depth=40, zooms=((0, 0, 0),), **keys):
     fine = (1 if depth == 1 else 48, 72, 72)
     zooms = [ramp(Grid(fine, 1 / 3, center)) for center in zooms]
-    data = SlabDataModule(ramp(Grid((depth, 60, 60), 1)), zooms, register=False, **keys)
+    data = ROIDataModule(ramp(Grid((depth, 60, 60), 1)), zooms, register=False, **keys)
     data.setup()
     return data
 
@@ -41,7 +41,7 @@ def test_blocks_stay_aligned_in_every_orientation(depth):
 
 
 def test_an_overview_moved_aside_still_matches_its_target():
-    data = SlabDataModule(phantom=Foam(size=40, zoom=2))
+    data = ROIDataModule(phantom=Foam(size=40, zoom=2))
     data.setup()
     pair = data.pairs[0]
     box = tuple(slice(each.start, each.stop - 1) for each in pair.inner(pair.whole))
@@ -110,11 +110,11 @@ def test_a_loaded_module_pickles():
 )
 def test_bad_keys_are_refused_at_once(keys, message):
     with pytest.raises(InputError, match=message):
-        SlabDataModule(**keys)
+        ROIDataModule(**keys)
 
 
 def test_blank_scans_are_refused():
     scans = Foam(size=32, zoom=2, views=8).simulate().scans
     blank = [Scan(each.geometry, 0 * each.projections) for each in scans.values()]
     with pytest.raises(InputError, match="blank"):
-        SlabDataModule(blank[0], blank[1], register=False).setup()
+        ROIDataModule(blank[0], blank[1], register=False).setup()

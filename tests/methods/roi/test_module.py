@@ -14,7 +14,7 @@ from tomosr.cli.main import run
 from tomosr.geometry import Grid, Volume
 from tomosr.io.volumes.read import read_volume
 from tomosr.io.volumes.write import write_volume
-from tomosr.methods.roi.datamodule import SlabDataModule
+from tomosr.methods.roi.datamodule import ROIDataModule
 from tomosr.methods.roi.module import MSDModule, ROIModule, UNetModule
 from tomosr.operators.resample import resample
 from tomosr.pipeline.read import read_scan
@@ -40,7 +40,7 @@ def scrambled(method):
     torch.manual_seed(0)
     network, keys = KINDS[method]
     model = ROIModule(network, precision="float32", **keys)
-    data = SlabDataModule(method=method, phantom=TINY, register=False)
+    data = ROIDataModule(method=method, phantom=TINY, register=False)
     model.attach(data)
     data.setup()
     model.set_info(data.info)
@@ -61,7 +61,7 @@ def scrambled(method):
     ],
 )
 def test_method_and_network_imply_one_another(network, keys, expected):
-    model, data = ROIModule(network), SlabDataModule(phantom=TINY, register=False, **keys)
+    model, data = ROIModule(network), ROIDataModule(phantom=TINY, register=False, **keys)
     data.setup()
     model.attach(data)
     assert (model.network_name, data.info.method, data.info.slab) == expected
@@ -78,13 +78,13 @@ def test_method_and_network_imply_one_another(network, keys, expected):
 )
 def test_contradictions_are_refused(model, keys, message):
     with pytest.raises(InputError, match=message):
-        model.attach(SlabDataModule(**keys))
+        model.attach(ROIDataModule(**keys))
 
 
 @pytest.mark.parametrize(("kind", "keys"), [(MSDModule, {"depth": 3}), (UNetModule, {"width": 2})])
 def test_a_users_own_trainer_gives_a_checkpoint_that_loads(kind, keys, tmp_path):
     model, trainer = kind(**keys), Trainer(max_steps=2, enable_model_summary=False, **QUIET)
-    trainer.fit(model, SlabDataModule(phantom=TINY, register=False, batch_size=2))
+    trainer.fit(model, ROIDataModule(phantom=TINY, register=False, batch_size=2))
     trainer.save_checkpoint(tmp_path / "own.ckpt")
     grid = Grid((2, 8, 8), TINY.voxel / 2)
     expected = model.predict(TINY.overview(), grid)
@@ -135,7 +135,7 @@ def test_a_one_row_model_learns_and_carries_over_to_a_denser_sample():
     scan, zoom = overview("fan", 1), FOAM.scan(geometry(4, 1, 130, "fan", views=240))
     model = ROIModule(width=16, depth=2)
     Trainer(max_steps=200, enable_model_summary=False, **QUIET).fit(
-        model, SlabDataModule(scan, zoom)
+        model, ROIDataModule(scan, zoom)
     )
     coarse, grid = scan.geometry.default_grid(), model.default_grid(scan)
     truth = FOAM.truth(Grid(grid.shape, (1e-6, VOXEL / 4, VOXEL / 4))).load()
@@ -174,7 +174,7 @@ def test_the_real_cylinder_is_sharper_outside_the_zoom(real_data, tmp_path):
 
     # The odd and the even views are two aligned scans with independent noise.
     whole, zoom = (read_scan(each).loaded() for each in (case.overview, case.zoom))
-    data = SlabDataModule(whole.select(slice(0, None, 2)), zoom.select(slice(1, None, 2)))
+    data = ROIDataModule(whole.select(slice(0, None, 2)), zoom.select(slice(1, None, 2)))
     data.setup()
     report = data.info.registration[0]
     assert report["shift"] == report["rotation"] == [0, 0, 0]

@@ -12,7 +12,7 @@ from benchmarks.datasets import roi_data
 from tests.ellipsoid_scans import fitted
 from tests.stored.make import FOLDER
 from tomosr import Grid, InputError, Scan
-from tomosr.data import SlabDataModule
+from tomosr.data import ROIDataModule
 from tomosr.models import ROIModule
 from tomosr.simulate.phantoms.foam import Foam
 from tomosr.simulate.phantoms.rock import Rock
@@ -24,7 +24,7 @@ FOAM = Foam(size=64, zoom=2, largest=5)
 @pytest.mark.parametrize("photons", [2000, 20_000, None])
 def test_the_denoised_score_is_near_the_true_one(photons):
     rock = Rock(size=112, rows=56, photons=photons, rays=1)
-    data = SlabDataModule(phantom=rock, steps_per_epoch=120)
+    data = ROIDataModule(phantom=rock, steps_per_epoch=120)
     model, case = fitted(ROIModule(width=12, depth=2), data, 120), data.test_case()
     comparison = model.compare(case)
     truth, metrics = rock.truth(case.pair.fine_grid(case.box)).load(), comparison.metrics
@@ -45,7 +45,7 @@ def test_tv_is_the_rival_on_large_noisy_grains():
     coarse = fine.reshape(48, 2, 48, 2, 48, 2).mean((1, 3, 5)) + rng.normal(0, 0.2, (48,) * 3)
     overview = tomosr.Volume.from_array(np.float32(coarse), Grid(coarse.shape, 0.2))
     zoom = tomosr.Volume.from_array(fine, Grid(fine.shape, 0.1))
-    data = SlabDataModule(overview, [zoom], register=False)
+    data = ROIDataModule(overview, [zoom], register=False)
     data.setup()
     case = data.test_case()
     cubic, truth = case.pair.cubic(case.box), case.pair.fine_in(case.box)
@@ -57,7 +57,7 @@ def test_tv_is_the_rival_on_large_noisy_grains():
 
 @pytest.fixture(scope="module")
 def foam_model():
-    return fitted(ROIModule(width=12, depth=2), SlabDataModule(phantom=FOAM), 200)
+    return fitted(ROIModule(width=12, depth=2), ROIDataModule(phantom=FOAM), 200)
 
 
 def with_spheres(spheres):
@@ -113,7 +113,7 @@ def test_air_in_the_middle_of_the_overview_is_no_other_grey_range(foam_model, ca
 
 def test_the_rest_of_a_clean_real_disc_is_not_unfamiliar(real_data, tmp_path, caplog):
     case = roi_data.disc(real_data, tmp_path)
-    model = fitted(ROIModule(width=4, depth=1), SlabDataModule(case.overview, case.zoom), 1)
+    model = fitted(ROIModule(width=4, depth=1), ROIDataModule(case.overview, case.zoom), 1)
     caplog.clear()
     model.predict(tomosr.read_scan(case.overview))
     assert not caplog.text

@@ -8,7 +8,7 @@ import tifffile
 from scipy import ndimage
 
 from tomosr import Grid, Scan, Volume
-from tomosr.data import SlabDataModule
+from tomosr.data import ROIDataModule
 from tomosr.methods.roi.zoom import blocks, target
 from tomosr.methods.roi.zoom.registration.warp import displacement, warped
 from tomosr.methods.roi.zoom.rings import stripes, without_rings
@@ -29,7 +29,7 @@ def coarse(fine):
 def prepared(values, tmp_path):
     tifffile.imwrite(tmp_path / "zoom.tif", values)
     whole = Volume.from_array(coarse(FINE), Grid((24, 56, 88), 1))
-    data = SlabDataModule(whole, [{"volume": str(tmp_path / "zoom.tif"), "voxel": 0.5}])
+    data = ROIDataModule(whole, [{"volume": str(tmp_path / "zoom.tif"), "voxel": 0.5}])
     data.setup()
     (pair,) = data.pairs
     start = np.round((pair.grid.corner - whole.grid.corner) * 2).astype(int)
@@ -111,7 +111,7 @@ def test_a_large_zoom_gives_blocks_in_proportion_to_training(monkeypatch):
     monkeypatch.setattr(blocks, "MAX_WHOLE", 1e5)
     monkeypatch.setattr(target, "MAX_OUTSIDE_WORK", 2e8)
     rock = Rock(size=224, rows=44, views=200, zoom=2, photons=None, place=(0, 1, 1), rays=1)
-    short, long = (SlabDataModule(phantom=rock, voxels=count) for count in (1, 500_000))
+    short, long = (ROIDataModule(phantom=rock, voxels=count) for count in (1, 500_000))
     for data in (short, long):
         data.setup()
     assert (len(short.pairs), len(long.pairs)) == (4, 7)

@@ -15,6 +15,7 @@ from tomosr.cli.outputs import table
 from tomosr.cli.runs.fine_tuning import inherit_settings
 from tomosr.cli.runs.fit import assemble, fit_and_test
 from tomosr.cli.runs.trainer import check_trainer, duration, users_own
+from tomosr.compat import current_class_name, keep_earlier_defaults
 from tomosr.support.errors import InputError
 from tomosr.support.files import replacing
 from tomosr.training.checkpoint import read_checkpoint
@@ -22,7 +23,6 @@ from tomosr.training.checkpoint import read_checkpoint
 log = logging.getLogger(__name__)
 
 NO_BETTER = 0.95  # of the best classical method's MSE
-CHANGED_DEFAULTS = {"model.lr", "data.slab"}
 
 Checkpoint = dict[str, Any]
 
@@ -74,18 +74,10 @@ def _checked(config: Config, begun: Checkpoint | None) -> tuple[int, Any, Any]:
     if config.get("init"):
         inherit_settings(config)
     if begun:
-        _keep_earlier_defaults(begun["config"], config)
+        keep_earlier_defaults(begun["config"], config, typed_keys())
     for group in ("callbacks", "logger"):
         users_own(config, group, target_of)  # not built yet: a logger may start writing
     return devices, *assemble(config)
-
-
-def _keep_earlier_defaults(before: Config, config: Config) -> None:
-    """A run that an earlier release began goes on with that release's defaults."""
-    for group, key in (each.split(".") for each in CHANGED_DEFAULTS - typed_keys()):
-        earlier = before.get(group, {})
-        if key in earlier and earlier.get("name") == config[group].get("name"):
-            config[group][key] = earlier[key]
 
 
 def _is_finished(folder: Path, config: Config, begun: Checkpoint | None) -> bool:
@@ -103,9 +95,11 @@ def _is_finished(folder: Path, config: Config, begun: Checkpoint | None) -> bool
                 )
         return not changed and (folder / "metrics.json").exists()
     # A run killed between its first two files has only model.ckpt, and starts again.
-    results = ["metrics.json", "last.ckpt"] + ["model.ckpt"] * (not config["resume"])
+    results = ["metrics.json", "last.ckpt"]
+    if not config["resume"]:
+        results.append("model.ckpt")
     if not config["overwrite"] and any((folder / name).exists() for name in results):
-        go_on = ", resume=true to go on with it" * last.exists()
+        go_on = ", resume=true to go on with it" if last.exists() else ""
         raise InputError(
             f"{folder} holds a run. Add overwrite=true to replace it{go_on}, or change output=."
         )
@@ -115,6 +109,9 @@ def _is_finished(folder: Path, config: Config, begun: Checkpoint | None) -> bool
 def _changed_keys(stored: Checkpoint, config: Config) -> dict[str, tuple[Any, Any]]:
     """Each with its value before and now. A key that a later release added counts if typed."""
     before, now = result_affecting_keys(stored["config"]), result_affecting_keys(config)
+    for flat in (before, now):
+        if "data._target_" in flat:
+            flat["data._target_"] = current_class_name(flat["data._target_"])
     for key, value in flatten(stored["hyper_parameters"], "model.").items():
         if now.get(key) is not None and before.get(key) is None:  # what `auto` chose
             before[key] = value

@@ -45,7 +45,7 @@ class NNFDKSpec(SampleSpec):
     slabs: bool = False  # Adam trains on slabs, and Levenberg-Marquardt on single voxels
 
 
-class VoxelDataModule(PairDataModule):
+class NNFDKDataModule(PairDataModule):
     """Single voxels from in and around the objects, each with its value under every basis filter.
 
     A batch is this rank's share of all training voxels: `input` (feature, voxel) and `target`
@@ -63,9 +63,9 @@ class VoxelDataModule(PairDataModule):
         **shared: The arguments of `BaseDataModule`.
 
     Examples:
-        >>> from tomosr.data import VoxelDataModule
+        >>> from tomosr.data import NNFDKDataModule
         >>> from tomosr.simulate.phantoms.fourshape import Fourshape
-        >>> data = VoxelDataModule(voxels=100, phantom=Fourshape(size=16, views=12))
+        >>> data = NNFDKDataModule(voxels=100, phantom=Fourshape(size=16, views=12))
         >>> next(iter(data.train_dataloader()))["input"].shape
         torch.Size([7, 100])
     """
@@ -226,6 +226,9 @@ class VoxelDataModule(PairDataModule):
     def _fdk(self, scan: Scan, grid: Grid, bank: torch.Tensor) -> FDK:
         recon = self.recon
         return FDK(scan.geometry, grid, bank, recon.backend, recon.memory, fdk_overhang(scan))
+
+
+VoxelDataModule = NNFDKDataModule  # see `compat.RENAMED_DATAMODULES`
 
 
 def _middle(indices: np.ndarray) -> np.ndarray:

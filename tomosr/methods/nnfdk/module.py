@@ -11,7 +11,7 @@ from pytorch_lightning.loggers import TensorBoardLogger
 from torch import Tensor
 
 from tomosr.geometry import Grid, Scan, Volume
-from tomosr.methods.nnfdk.datamodule import NNFDKInfo, NNFDKSpec, VoxelDataModule
+from tomosr.methods.nnfdk.datamodule import NNFDKInfo, NNFDKSpec, NNFDKDataModule
 from tomosr.methods.nnfdk.levenberg import LevenbergMarquardt
 from tomosr.methods.nnfdk.voxel_fit import VoxelFit, start_from_best
 from tomosr.networks.binning import for_other_pixels
@@ -42,11 +42,11 @@ class NNFDKModule(PairModule):
 
     Examples:
         >>> from pytorch_lightning import Trainer
-        >>> from tomosr.data import VoxelDataModule
+        >>> from tomosr.data import NNFDKDataModule
         >>> from tomosr.models import NNFDKModule
         >>> from tomosr.simulate.phantoms.fourshape import Fourshape
         >>> model = NNFDKModule(starts=1)
-        >>> data = VoxelDataModule(voxels=500, phantom=Fourshape(size=16, views=12))
+        >>> data = NNFDKDataModule(voxels=500, phantom=Fourshape(size=16, views=12))
         >>> trainer = Trainer(max_steps=2, enable_progress_bar=False, enable_model_summary=False)
         >>> trainer.fit(model, data)
         >>> trainer.predict(model, data)[0].shape
@@ -55,7 +55,7 @@ class NNFDKModule(PairModule):
 
     name = "nnfdk"
     networks = ("nnfdk",)
-    datamodule_type, info_type = VoxelDataModule, NNFDKInfo
+    datamodule_type, info_type = NNFDKDataModule, NNFDKInfo
     info: NNFDKInfo
 
     def __init__(

@@ -47,7 +47,7 @@ SAMPLES: dict[str, type[ZoomBlocks | ZoomSlabs]] = {  # by `data.method`
 }
 
 
-class SlabDataModule(BaseDataModule):
+class ROIDataModule(BaseDataModule):
     """Coarse voxels of an overview, and the fine voxels that its zooms show in the same place.
 
     For the sub-pixel network a sample is a block (2, z, y, x): the overview sharpened, and as it
@@ -68,9 +68,9 @@ class SlabDataModule(BaseDataModule):
         **shared: The arguments of `BaseDataModule`.
 
     Examples:
-        >>> from tomosr.data import SlabDataModule
+        >>> from tomosr.data import ROIDataModule
         >>> from tomosr.simulate.phantoms.foam import Foam
-        >>> data = SlabDataModule(phantom=Foam(size=32, zoom=2))
+        >>> data = ROIDataModule(phantom=Foam(size=32, zoom=2))
         >>> next(iter(data.train_dataloader()))["input"].shape
         torch.Size([1, 2, 15, 19, 19])
     """
@@ -282,6 +282,9 @@ class SlabDataModule(BaseDataModule):
     def _samples(self) -> ZoomBlocks | ZoomSlabs:
         kind = SAMPLES[self.sample_spec.method]
         return kind(*self._training_part(), self.info, self.sample_spec)
+
+
+SlabDataModule = ROIDataModule  # see `compat.RENAMED_DATAMODULES`
 
 
 def _limited(box: Box, most: tuple[int, int, int]) -> Box:

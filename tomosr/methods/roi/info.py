@@ -17,6 +17,7 @@ class ROIInfo(SlabInfo):
     flat: bool  # whether the overview is one slice
     voxel: list[float]  # the overview's, in mm
     grey_range: list[float]  # its lowest and highest usual values
+    grey_range_of_middle_slice: bool = False  # rather than of the whole overview
     sharpening: list[Any]  # the taps (z, y, x) of the least-squares filter
     registration: list[dict[str, Any]]  # what was found for each zoom
     codebook: dict[str, Any] | None = None  # the fields of a `Codebook`, for `uncertainty=`

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from tomosr.evaluation.comparison import Comparison
 from tomosr.geometry import Grid, Volume
-from tomosr.methods.roi.datamodule import SlabDataModule
+from tomosr.methods.roi.datamodule import ROIDataModule
 from tomosr.methods.roi.info import ROIInfo, ROISpec
 from tomosr.methods.roi.overview import Overview, Source, native_grid
 from tomosr.methods.roi.slicewise.variant import SlicewiseVariant
@@ -43,11 +43,11 @@ class ROIModule(SlabModule):
 
     Examples:
         >>> from pytorch_lightning import Trainer
-        >>> from tomosr.data import SlabDataModule
+        >>> from tomosr.data import ROIDataModule
         >>> from tomosr.models import ROIModule
         >>> from tomosr.simulate.phantoms.foam import Foam
         >>> model = ROIModule(width=8)
-        >>> data = SlabDataModule(phantom=Foam(size=32, zoom=2))
+        >>> data = ROIDataModule(phantom=Foam(size=32, zoom=2))
         >>> trainer = Trainer(max_steps=2, enable_progress_bar=False, enable_model_summary=False)
         >>> trainer.fit(model, data)
         >>> trainer.predict(model, data)[0].shape
@@ -56,7 +56,7 @@ class ROIModule(SlabModule):
 
     name = "roi"
     networks = ("subpixel", "msd", "unet")
-    datamodule_type, info_type = SlabDataModule, ROIInfo
+    datamodule_type, info_type = ROIDataModule, ROIInfo
     takes_volumes = True
     residual = True
     info: ROIInfo
@@ -123,13 +123,15 @@ class ROIModule(SlabModule):
             self.info = replace(self.info, codebook=asdict(calibrated))
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        """A run that is resumed without a codebook takes its DataModule's, to calibrate it."""
         super().on_load_checkpoint(checkpoint)
         data = self._trainer and self.trainer.datamodule  # type: ignore[attr-defined]
         if data and "training" in checkpoint and not self.info.codebook:
-            # The first release held out other voxels, so its best loss says nothing now.
-            checkpoint["training"] |= {"val_loss": math.inf, "validations_since_best": 0}
             self.info = replace(
-                self.info, codebook=data.info.codebook, grey_range=data.info.grey_range
+                self.info,
+                codebook=data.info.codebook,
+                grey_range=data.info.grey_range,
+                grey_range_of_middle_slice=False,
             )
             self.attach(data)
 
@@ -193,11 +195,11 @@ class MSDModule(ROIModule):
 
     Examples:
         >>> from pytorch_lightning import Trainer
-        >>> from tomosr.data import SlabDataModule
+        >>> from tomosr.data import ROIDataModule
         >>> from tomosr.models import MSDModule
         >>> from tomosr.simulate.phantoms.foam import Foam
         >>> model = MSDModule(depth=3)
-        >>> data = SlabDataModule(phantom=Foam(size=32, zoom=2))
+        >>> data = ROIDataModule(phantom=Foam(size=32, zoom=2))
         >>> trainer = Trainer(max_steps=2, enable_progress_bar=False, enable_model_summary=False)
         >>> trainer.fit(model, data)
         >>> trainer.predict(model, data)[0].shape
@@ -219,11 +221,11 @@ class UNetModule(ROIModule):
 
     Examples:
         >>> from pytorch_lightning import Trainer
-        >>> from tomosr.data import SlabDataModule
+        >>> from tomosr.data import ROIDataModule
         >>> from tomosr.models import UNetModule
         >>> from tomosr.simulate.phantoms.foam import Foam
         >>> model = UNetModule(width=2)
-        >>> data = SlabDataModule(phantom=Foam(size=32, zoom=2))
+        >>> data = ROIDataModule(phantom=Foam(size=32, zoom=2))
         >>> trainer = Trainer(max_steps=2, enable_progress_bar=False, enable_model_summary=False)
         >>> trainer.fit(model, data)
         >>> trainer.predict(model, data)[0].shape

@@ -35,7 +35,7 @@ class UDNNInfo(ViewInfo):
     cubic_error: float
 
 
-class PatchDataModule(ViewDataModule):
+class UDNNDataModule(ViewDataModule):
     """Sinogram patches (1, views, columns), and the rows between (factor - 1, views - 1, columns).
 
     Both are line integrals.
@@ -51,9 +51,9 @@ class PatchDataModule(ViewDataModule):
         **shared: The arguments of `BaseDataModule`.
 
     Examples:
-        >>> from tomosr.data import PatchDataModule
+        >>> from tomosr.data import UDNNDataModule
         >>> from tomosr.simulate.phantoms.pin import Pin
-        >>> data = PatchDataModule(phantom=Pin(size=24, rows=4, views=81))
+        >>> data = UDNNDataModule(phantom=Pin(size=24, rows=4, views=81))
         >>> next(iter(data.train_dataloader()))["input"].shape
         torch.Size([8, 1, 16, 24])
     """
@@ -132,6 +132,9 @@ class PatchDataModule(ViewDataModule):
     def _sample(self, patch: np.ndarray) -> dict[str, np.ndarray]:
         between = [patch[part :: self.factor] for part in range(1, self.factor)]
         return {"input": patch[None, :: self.factor].copy(), "target": np.stack(between)}
+
+
+PatchDataModule = UDNNDataModule  # see `compat.RENAMED_DATAMODULES`
 
 
 def sinogram_features(sinograms: torch.Tensor) -> torch.Tensor:

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from tomosr.geometry import Scan
 from tomosr.methods.udnn.blurred_cubic import best_blur, blurred_cubic
-from tomosr.methods.udnn.datamodule import PatchDataModule, UDNNInfo
+from tomosr.methods.udnn.datamodule import UDNNDataModule, UDNNInfo
 from tomosr.methods.udnn.variants import PaperVariant, ResidualVariant, Variant
 from tomosr.recon.views.interpolation import interpolate_views
 from tomosr.recon.views.sweep import Sweep
@@ -38,11 +38,11 @@ class UDNNModule(ViewModule):
 
     Examples:
         >>> from pytorch_lightning import Trainer
-        >>> from tomosr.data import PatchDataModule
+        >>> from tomosr.data import UDNNDataModule
         >>> from tomosr.models import UDNNModule
         >>> from tomosr.simulate.phantoms.pin import Pin
         >>> model = UDNNModule(widths=[4, 4])
-        >>> data = PatchDataModule(phantom=Pin(size=24, rows=4, views=81))
+        >>> data = UDNNDataModule(phantom=Pin(size=24, rows=4, views=81))
         >>> trainer = Trainer(max_steps=2, enable_progress_bar=False, enable_model_summary=False)
         >>> trainer.fit(model, data)
         >>> trainer.predict(model, data)[0].shape
@@ -51,7 +51,7 @@ class UDNNModule(ViewModule):
 
     name = "udnn"
     networks = ("udnn",)
-    datamodule_type, info_type = PatchDataModule, UDNNInfo
+    datamodule_type, info_type = UDNNDataModule, UDNNInfo
     fast_network: ClassVar = {"widths": [32, 16], "first_kernel": [10, 9], "kernel": [5, 5]}
     info: UDNNInfo
 

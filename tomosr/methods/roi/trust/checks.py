@@ -30,8 +30,9 @@ def warn_if_unlike_training(overview: Overview, info: ROIInfo) -> None:
     if flat and not info.flat:
         log.warning("%s is 2D, but the model was trained in 3D. Expect less of it.", name)
     seen, usual = survey(overview), info.grey_range
-    # A model without a codebook judged its training overview by the middle slice.
-    ranges = [seen.grey_range] if info.codebook else [seen.grey_range, seen.middle]
+    ranges = [seen.grey_range]
+    if info.grey_range_of_middle_slice:
+        ranges.append(seen.middle)
     if np.abs(np.subtract(ranges, usual)).max(1).min() > 0.3 * np.ptp(usual):
         log.warning(
             "%s has a grey range of %.3g to %.3g, but the model was trained on %.3g to %.3g. "
