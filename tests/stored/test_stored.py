@@ -12,8 +12,8 @@ from hydra.utils import instantiate
 import tomosr
 from tests.stored.make import CASES, CHECKPOINTS, FOLDER, WHOLE_NUMBERS, sample
 from tests.tiny import TINY, tiny, weights
-from tomosr.cli.hydra.config import build
 from tomosr import data
+from tomosr.cli.hydra.config import build
 from tomosr.compat import current_class_name
 from tomosr.io.versions import VERSIONS
 from tomosr.models import MSDModule
@@ -92,7 +92,8 @@ def resumed(runs, experiment, folder, *overrides):
 
 @pytest.mark.parametrize(
     ("runs", "experiment"),
-    [("v1_runs", each) for each in TINY if each != "roi"] + [("v1_second_runs", each) for each in TINY],
+    [("v1_runs", each) for each in TINY if each != "roi"]
+    + [("v1_second_runs", each) for each in TINY],
 )
 def test_an_interrupted_run_ends_where_its_releases_unbroken_run_did(runs, experiment, tmp_path):
     run = resumed(runs, experiment, tmp_path)
@@ -104,7 +105,10 @@ def test_an_interrupted_run_ends_where_its_releases_unbroken_run_did(runs, exper
 def test_an_interrupted_roi_run_of_the_first_release_trains_on_from_its_weights(tmp_path):
     """That release had other samples and another optimiser, so no unbroken run can match."""
     run = resumed("v1_runs", "roi", tmp_path)
-    before, after = weights(FOLDER.with_name("v1_runs") / "roi/last.ckpt"), weights(run / "last.ckpt")
+    before, after = (
+        weights(FOLDER.with_name("v1_runs") / "roi/last.ckpt"),
+        weights(run / "last.ckpt"),
+    )
     torch.testing.assert_close(after, before, atol=2e-2, rtol=0)
     for network in ("network.", "averaged."):
         changes = [(after[k] - before[k]).abs().max() for k in before if k.startswith(network)]

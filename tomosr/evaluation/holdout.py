@@ -39,7 +39,7 @@ class Split:
     test: list[Part]
 
     def test_slices(self, shape: Sequence[int]) -> np.ndarray:
-        """The middle ones of the test's slices, few enough to score in seconds."""
+        """Return the middle ones of the test's slices, few enough to score in seconds."""
         slices = np.concatenate([np.arange(shape[0])[part.slices] for part in self.test])
         spare = max(len(slices) - max(MAX_TEST_VOXELS // (shape[1] * shape[2]), 1), 0)
         return slices[spare // 2 : len(slices) - (spare + 1) // 2]
@@ -65,19 +65,22 @@ def split(volumes: Sequence[np.ndarray], test_on_last: bool) -> Split:
 
 
 def cut_at(amounts: np.ndarray, share: float, within: float = 0.5) -> int:
-    """How many of the first `amounts` lie in that `share` of all, for `within` of their size."""
+    """Return how many of the first `amounts` make up `share` of their sum.
+
+    An amount counts if at least the fraction `within` of it lies before the cut.
+    """
     return int(np.searchsorted(amounts.cumsum() - (1 - within) * amounts, share * amounts.sum()))
 
 
 def held_out_ends(amounts: np.ndarray, share: float) -> tuple[int, int]:
-    """How many of the first and of the last to hold out: `share` each, and one at least."""
+    """Return how many to hold out at the start and at the end: `share` each, and at least one."""
     most = max(0.4 * len(amounts), 1)
     first, last = (int(np.clip(cut_at(each, share), 1, most)) for each in (amounts, amounts[::-1]))
     return first, last
 
 
 def working_slices(grid: Grid, n_volumes: int) -> np.ndarray:
-    """The slices to learn from: all of a small volume, and five spread slabs of a large one."""
+    """Return the slices to learn from: all of a small volume, or five slabs of a large one."""
     depth, height, width = grid.shape
     thickness = max(MAX_VOXELS // max(n_volumes, 4) // (5 * height * width), 4)
     if depth <= 6 * thickness:
@@ -87,11 +90,12 @@ def working_slices(grid: Grid, n_volumes: int) -> np.ndarray:
 
 
 def runs(slice_indices: np.ndarray, gap: int = 0) -> list[np.ndarray]:
-    """Rising slice numbers, cut wherever they skip more than `gap`."""
+    """Return rising slice indices in groups, split wherever more than `gap` slices are skipped."""
     return np.split(slice_indices, np.flatnonzero(np.diff(slice_indices) > gap + 1) + 1)
 
 
 def read_slices(volume: Volume, slice_indices: np.ndarray) -> np.ndarray:
+    """Return these slices of a volume, reading neighbouring ones together."""
     slabs = [
         volume.read(start, min(start + volume.slab, int(run[-1]) + 1))
         for run in runs(slice_indices)
@@ -102,7 +106,7 @@ def read_slices(volume: Volume, slice_indices: np.ndarray) -> np.ndarray:
 
 @dataclass(frozen=True)
 class VolumeTest:
-    """The `slice_indices` and `rows` of a scan's volume on `grid`, and the `reference` for them."""
+    """Some slices and `rows` of a scan's volume on `grid`, and the `reference` for them."""
 
     scan: Scan
     grid: Grid
@@ -113,6 +117,7 @@ class VolumeTest:
     scored_on: str
 
     def part(self, volume: Volume) -> np.ndarray:
+        """Return the slices and rows of `volume` that are scored."""
         return read_slices(volume, self.slice_indices)[:, self.rows]
 
 
@@ -136,7 +141,7 @@ def _bands(volume: np.ndarray, whole: Part, with_test: bool) -> list[tuple[str, 
 
 
 def _object_span(volume: np.ndarray, axis: int, least: int) -> tuple[int, int]:
-    """Where along `axis` nearly all the attenuation lies, so that no band holds only air."""
+    """Return the start and stop of the object along `axis`, so that no band holds only air."""
     amounts = np.maximum(volume.mean((1 - axis, 2), dtype=float), 0)
     first, last = cut_at(amounts, 0.01, 1), cut_at(amounts, 0.99, 1)
     length = max(last + 1 - first, least)

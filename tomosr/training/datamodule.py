@@ -83,19 +83,19 @@ class BaseDataModule(LightningDataModule):
         raise NotImplementedError
 
     def train_sample(self, rng: np.random.Generator) -> Sample:
-        """One random sample."""
+        """Return one random training sample."""
         raise NotImplementedError
 
     def val_samples(self) -> Sequence[Sample]:
-        """The same each time, and disjoint from the training data."""
+        """Return samples that are the same each time, and disjoint from the training data."""
         raise NotImplementedError
 
     def test_case(self) -> Any:
-        """What the module's `compare` scores: data that neither training nor validation saw."""
+        """Return what `compare` scores: data that neither training nor validation saw."""
         raise NotImplementedError
 
     def predict_inputs(self) -> Sequence[Scan | Volume]:
-        """The scans or volumes that `Trainer.predict` improves."""
+        """Return the scans or volumes that `Trainer.predict` improves."""
         raise NotImplementedError
 
     def pictures(self) -> dict[str, Any]:
@@ -107,7 +107,7 @@ class BaseDataModule(LightningDataModule):
         self.sample_spec = spec
 
     def plan(self, steps: float | None, seconds: float | None) -> None:
-        """Learn how long training may be, as some data is prepared only as far as it is used."""
+        """Note how long training may be, as some data is prepared only as far as it is used."""
         limits = [steps, seconds and seconds * STEPS_A_SECOND]
         self.planned_steps = self.planned_steps or min(filter(None, limits), default=None)
 
@@ -211,14 +211,14 @@ def _collate(samples: Sequence[Sample]) -> Batch:
 
 
 def as_list(value: Any) -> list[Any]:
-    """A key that takes a list also takes a single item, or nothing."""
+    """Return the value of a key that takes a list, a single item or nothing, as a list."""
     if value is None:
         return []
     return list(value) if isinstance(value, list | tuple) else [value]
 
 
 def as_scan(source: ScanSource) -> Scan:
-    """A scan from a path, or from a description's keys given in place."""
+    """Return `source` if it is a scan, and otherwise read it from its path or description."""
     if isinstance(source, Scan):
         return source
     if isinstance(source, Mapping):
@@ -228,5 +228,5 @@ def as_scan(source: ScanSource) -> Scan:
 
 
 def as_scan_or_volume(source: Any) -> Scan | Volume:
-    """As `as_scan`, for a key that also takes a volume."""
+    """Return the same as `as_scan`, for a key that also takes a volume."""
     return source if isinstance(source, Scan | Volume) else read_source(source)

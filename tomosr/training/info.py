@@ -48,7 +48,7 @@ class DataInfo:
                 )
 
     def fine_tuned_on(self, other: Self) -> Self:
-        """The info of a model that goes on to learn from other data."""
+        """Return the info of this model once it is fine-tuned on `other` data."""
         return replace(other, **{key: getattr(self, key) for key in self.kept})
 
 

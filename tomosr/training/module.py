@@ -87,15 +87,15 @@ class BaseModule(LightningModule):
         raise NotImplementedError
 
     def default_grid(self, source: Any) -> Grid:
-        """The field of view of a scan, at the method's own resolution."""
+        """Return the grid of a scan's field of view, at the method's own resolution."""
         return source.geometry.default_grid()
 
     def predict_volume(self, source: Any, grid: Grid, recon: Reconstruction) -> Volume:
-        """The method's result for a scan. Refusals come at once; slabs are computed on demand."""
+        """Return the result for a scan. Refusals come at once; slabs are computed on demand."""
         raise NotImplementedError
 
     def compare(self, case: Any) -> Comparison:
-        """The model beside its baselines, on its DataModule's `test_case`."""
+        """Return the model's result beside its baselines, on its DataModule's `test_case`."""
         raise NotImplementedError
 
     def predict(self, scan: Scan | Volume, grid: Grid | None = None) -> Tensor:
@@ -135,7 +135,7 @@ class BaseModule(LightningModule):
             )
 
     def auto_settings(self, data: Any) -> dict[str, Any]:
-        """What `network="auto"` stands for: a `network`, and defaults for `lr` and its keys."""
+        """Return the `network` that `auto` stands for, with defaults for `lr` and its own keys."""
         return {"network": self.networks[0]}
 
     def make_sample_spec(self, data: Any) -> SampleSpec:
@@ -183,7 +183,7 @@ class BaseModule(LightningModule):
             self.is_built = True
 
     def make_network(self, **from_data: Any) -> nn.Module:
-        """The chosen network, from the `model.*` keys and the arguments that the data sets."""
+        """Return the chosen network, from the `model.*` keys and the data's own arguments."""
         kind = find_network(self.network_name)
         # Defaults are saved too, so that the checkpoint outlives a change to them.
         for key, parameter in inspect.signature(kind).parameters.items():
@@ -195,7 +195,7 @@ class BaseModule(LightningModule):
         return run_network(network, inputs, self.precision)
 
     def reconstruction(self, **changes: Any) -> Reconstruction:
-        """The reconstruction that the model was trained with."""
+        """Return the reconstruction algorithm that the model was trained with."""
         return build_reconstruction(self.info.recon, **changes)
 
     def setup(self, stage: str) -> None:
@@ -228,7 +228,7 @@ class BaseModule(LightningModule):
         return torch.optim.Adam(self.parameters(), self.lr or 1e-3)
 
     def lr_factor(self) -> float:
-        """What the learning rates are multiplied by in the next step."""
+        """Return what the learning rates are multiplied by in the next step."""
         return warm_cosine(training_progress(self._trainer), self.global_step)
 
     def on_fit_start(self) -> None:

@@ -26,7 +26,7 @@ class ScanProfile:
 
     @classmethod
     def of(cls, scans: Sequence[Scan]) -> "ScanProfile":
-        """Refuses scans that one model cannot serve."""
+        """Return the scans' profile. Scans that one model cannot serve are refused."""
         first, pixel = scans[0], pixel_at_axis(scans[0])
         for scan in scans[1:]:
             if differs(pixel_at_axis(scan) / pixel, 1.25):
@@ -41,7 +41,7 @@ class ScanProfile:
         return cls(pixel, widest, n_views, kinds, attenuations)
 
     def warn_if_unlike(self, scan: Scan) -> None:
-        """About the view count, the kind of scan and the sample's density."""
+        """Warn if the view count, the kind of scan or the attenuation is new to the model."""
         n_views, attenuation = scan.geometry.n_views, _attenuation(scan)
         if all(differs(n_views / each, 1.25) for each in self.n_views):
             warn(scan.name, f"has {n_views} views", " or ".join(map(str, self.n_views)))
@@ -57,11 +57,12 @@ def pixel_at_axis(scan: Scan) -> float:
 
 
 def differs(ratio: float, factor: float = SAME) -> bool:
+    """Return whether a ratio lies further from 1 than `factor`, either way."""
     return not 1 / factor <= ratio <= factor
 
 
 def warn_if_other_voxels(name: str, grid: Grid, trained: float) -> None:
-    """For networks that work on slices, and so know details by their size in voxels."""
+    """Warn of another voxel size, as a network knows details by their size in voxels."""
     if differs((voxel := grid.voxel_size[2]) / trained):
         warn(f"The grid for {name}", f"has voxels of {voxel:.4g} mm", f"{trained:.4g} mm")
 
@@ -79,7 +80,7 @@ def _kind(scan: Scan) -> str:
 
 
 def _attenuation(scan: Scan) -> float:
-    """The longest line integrals of a few views, over the detector's width at the axis."""
+    """Return the highest line integrals of a few views, over the detector's width."""
     views = np.linspace(0, scan.geometry.n_views, 5, endpoint=False).astype(int)
     longest = np.percentile(scan.projections[views], 99.5)
     return float(longest / (scan.geometry.n_columns * pixel_at_axis(scan)))

@@ -21,7 +21,7 @@ class Schedule(LambdaLR):
 
 
 def training_progress(trainer: Trainer | None, synchronised: bool = True) -> float:
-    """From 0 to 1, by the nearest of the trainer's limits. If synchronised, all ranks must call."""
+    """Return 0 to 1, by the trainer's nearest limit. If `synchronised`, all ranks must call it."""
     if trainer is None:
         return 0.0
     fractions = [0.0]
@@ -41,7 +41,7 @@ def training_progress(trainer: Trainer | None, synchronised: bool = True) -> flo
 
 
 def warm_cosine(progress: float, step: int) -> float:
-    """A short rise, then half a cosine down to nearly nothing."""
+    """Return the learning rate's factor: a short linear warm-up, then cosine annealing."""
     rise = min(1.0, max(progress / WARM_UP, (step + 1) / 100))
     return rise * (0.01 + 0.99 * (1 + math.cos(math.pi * progress)) / 2)
 

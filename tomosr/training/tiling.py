@@ -37,7 +37,7 @@ def predict_tiled(
     """
     shape, multiple = np.array(images.shape[2:]), trait(network, "multiple")
     reach = np.broadcast_to(trait(network, "reach") if margin is None else margin, len(shape))
-    lost = reach * (margin is not None)
+    lost = np.zeros_like(reach) if margin is None else reach
     device = next(network.parameters()).device
     room = min(budget(memory), free_bytes(device) if device.type == "cuda" else math.inf)
     floats = floats_per_pixel or trait(network, "floats_per_pixel")

@@ -39,9 +39,10 @@ def train(config: Config) -> float | None:
         limit = duration(config["trainer"]["max_time"])
         data.plan(config["trainer"]["max_steps"], limit and limit.total_seconds())
         data.setup()
-        for name, figure in data.pictures().items() if group.is_global_zero else ():
-            with replacing(folder / name) as temporary:
-                figure.savefig(temporary, dpi=110)
+        if group.is_global_zero:
+            for name, figure in data.pictures().items():
+                with replacing(folder / name) as temporary:
+                    figure.savefig(temporary, dpi=110)
         try:
             if group.world_size == 1 and devices > 1:
                 run_on_ranks("tomosr.cli.runs.fit", config, devices)

@@ -10,7 +10,7 @@ _OF_THE_SAMPLE = {"_target_", "overview", "zooms", "register", "scans", "targets
 
 
 def inherit_settings(config: Config) -> None:
-    """Its `model`, `data` and `recon` keys replace the defaults, but not what the user typed."""
+    """Replace the `model`, `data` and `recon` defaults by that run's keys. Typed keys stay."""
     init, typed = Path(config["init"]), typed_keys()
     stored = read_checkpoint(init)
     if Path(config["output"]).resolve() in (init.resolve(), init.resolve().parent):

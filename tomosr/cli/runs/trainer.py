@@ -104,12 +104,13 @@ def make_trainer(
     elif settings.get("num_nodes", 1) > 1:
         raise InputError("trainer.num_nodes above 1 needs torchrun or srun to start the processes.")
     has_bar = any(isinstance(each, ProgressBar) for each in callbacks)
-    wants_bar = settings.get("enable_progress_bar", True) and not has_bar
+    if settings.get("enable_progress_bar", True) and not has_bar:
+        callbacks = [*callbacks, RunProgressBar()]
     repeats = settings["accelerator"] != "cpu" and "max_steps" in settings
     epoch = config["data"].get("steps_per_epoch", 1)
     defaults = {
         "logger": loggers,
-        "callbacks": callbacks + [RunProgressBar()] * wants_bar,
+        "callbacks": callbacks,
         "plugins": [SafeCheckpointIO(), LightningEnvironment()],
         "max_epochs": -1,
         "num_sanity_val_steps": 0,
@@ -140,7 +141,7 @@ def quiet_lightning() -> Iterator[None]:
 
 
 def duration(value: Any) -> timedelta | None:
-    """What `trainer.max_time` means."""
+    """Return `trainer.max_time` as a duration, or None if there is no limit."""
     if value is None:
         return None
     text, seconds = str(value).strip(), 0.0

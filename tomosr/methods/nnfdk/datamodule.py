@@ -100,7 +100,7 @@ class NNFDKDataModule(PairDataModule):
         profile = self.scan_profile()
         self.reach = reach = self.reach or profile.n_columns
         self.basis = torch.from_numpy(binned_basis(reach)).float()
-        # The baseline rides along as one more filter.
+        # The baseline is computed in the same pass, as one more filter.
         self.bank = torch.cat([self.basis, filter_taps("hann", reach)[None]])
         plain = self._sampled(self.parts.train)
         rng = np.random.default_rng(self.seed)
@@ -133,7 +133,7 @@ class NNFDKDataModule(PairDataModule):
         return {}
 
     def mask(self, index: int) -> np.ndarray:
-        """The object and its surroundings, in one example's target."""
+        """Return the mask of the object and its surroundings, in one example's target."""
         if index not in self._masks:
             self._masks[index] = object_mask(self.examples[index].target)
         return self._masks[index]
@@ -175,7 +175,9 @@ class NNFDKDataModule(PairDataModule):
         return cached("voxels", key, compute)
 
     def _features(self, example: Example, scan: Scan, places: np.ndarray) -> dict[str, np.ndarray]:
-        """At rising flat indices into the example's target."""
+        """Return the features, baseline and target at `places`, rising flat indices into the
+        target.
+        """
         z, y, x = np.unravel_index(places, example.target.shape)
         voxels = np.column_stack([example.slice_indices[z], y, x])
         fdk = self._fdk(scan, example.grid, self.bank)

@@ -14,7 +14,7 @@ RING_JITTER = 4  # the surroundings differ more between objects than the materia
 
 
 def ring_features(reach: int) -> np.ndarray:
-    """(feature, ring): what a voxel sees of rings around it with an attenuation of 1."""
+    """Return the features (feature, ring) of a voxel within rings whose attenuation is 1."""
     radii = np.array([knot for knot in knots(reach) if knot >= NEAREST_RING], float)[:, None]
     chords = 2 * np.sqrt(np.maximum(radii**2 - np.arange(-reach, reach + 1) ** 2, 0))
     return np.pi * binned_basis(reach) @ np.diff(chords, axis=0).T

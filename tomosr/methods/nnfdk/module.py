@@ -11,7 +11,7 @@ from pytorch_lightning.loggers import TensorBoardLogger
 from torch import Tensor
 
 from tomosr.geometry import Grid, Scan, Volume
-from tomosr.methods.nnfdk.datamodule import NNFDKInfo, NNFDKSpec, NNFDKDataModule
+from tomosr.methods.nnfdk.datamodule import NNFDKDataModule, NNFDKInfo, NNFDKSpec
 from tomosr.methods.nnfdk.levenberg import LevenbergMarquardt
 from tomosr.methods.nnfdk.voxel_fit import VoxelFit, start_from_best
 from tomosr.networks.binning import for_other_pixels

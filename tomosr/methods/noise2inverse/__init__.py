@@ -1,1 +1,1 @@
-"""Noise2Inverse."""
+"""Noise2Inverse (Hendriksen, Pelt and Batenburg, 2020)."""

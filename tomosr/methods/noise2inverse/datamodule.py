@@ -121,7 +121,7 @@ class Noise2InverseDataModule(BaseDataModule):
         )
 
     def _case(self, part: Part, slices: np.ndarray) -> VolumeTest:
-        """Against the truth from all views, or against the first subset's volume from the rest."""
+        """Return a case of all views and the truth, or of the other views and the first subset."""
         example = self.examples[part.index]
         scan, slice_indices = example.scan, example.slice_indices[slices]
         if example.truth:
@@ -184,7 +184,7 @@ class Noise2InverseDataModule(BaseDataModule):
 
 
 def view_subsets(scan: Scan, count: int) -> list[Scan]:
-    """Disjoint subsets of the views, each spread over all angles."""
+    """Return `count` scans with disjoint, interleaved subsets of the views."""
     geometry = scan.geometry
     if geometry.n_views < MIN_VIEWS * count:
         raise InputError(
@@ -195,12 +195,13 @@ def view_subsets(scan: Scan, count: int) -> list[Scan]:
 
 
 def _interleaved_views(scan: Scan, count: int) -> list[np.ndarray]:
+    """Return the view indices of each subset: every `count`-th view, in order of angle."""
     order = np.argsort(scan.geometry.angles, kind="stable")
     return [np.sort(order[first::count]) for first in range(count)]
 
 
 def all_but(subsets: np.ndarray, left_out: int) -> np.ndarray:
-    """The mean of the other subsets' volumes, whose noise is independent of that one's."""
+    """Return the mean of the other subsets' volumes, whose noise is independent of this one's."""
     return (subsets.sum(0) - subsets[left_out]) / (len(subsets) - 1)
 
 

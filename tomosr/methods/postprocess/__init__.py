@@ -1,1 +1,1 @@
-"""A 2D network after FDK."""
+"""A 2D network after FDK or total variation."""

@@ -24,7 +24,7 @@ from tomosr.training.slices.slab_pairs import SlabInfo, SlabPair, check_slab
 
 MAX_TV_VOXELS = 2**24  # of all inputs together, which take about two minutes of one core
 MIN_TV_SLICES = 16
-MAX_TV_THINNINGS = 32  # TV errs otherwise for each, so a single slice still gives many examples
+MAX_TV_THINNINGS = 32  # TV's errors differ for each, so even one slice gives many examples
 TV_SLAB = 5
 
 
@@ -153,7 +153,7 @@ class PostprocessDataModule(PairDataModule):
         return float(cached("weight", key, compute)["weight"][0])
 
     def _input(self, example: Example, scan: Scan) -> np.ndarray:
-        """(z, y, x), or after TV (z, channel, y, x)."""
+        """Return the network's input: (z, y, x), or after TV (z, channel, y, x)."""
         recon = self.recon if isinstance(self.recon, TV) else hann_fdk(self.recon)
 
         def values() -> np.ndarray:

@@ -126,10 +126,7 @@ class PostprocessModule(PairModule, SlabModule):
         return Volume(grid, read, min(inputs.slab, MAX_TV_SLAB))
 
     def _average_over_rotations(self, slabs: Tensor, memory: Memory) -> Tensor:
-        """Return the mean result of four rotations (test-time augmentation).
-
-        Their errors differ, and four passes still cost less than TV does.
-        """
+        """Average over four rotations (test-time augmentation), which costs less than TV."""
         total = slabs.new_zeros(len(slabs), 1, *slabs.shape[2:])
         for turns in range(4):
             turned = slabs.rot90(turns, (2, 3)).contiguous()

@@ -101,7 +101,7 @@ class ROIDataModule(BaseDataModule):
 
     @property
     def implied_method(self) -> str | None:
-        """What the keys ask for; None leaves it to the network."""
+        """The method that the `data.*` keys ask for; None leaves it to the network."""
         if self.method != "auto":
             return self.method
         return None if self.slab is None else "a"
@@ -163,7 +163,7 @@ class ROIDataModule(BaseDataModule):
         return self._samples.draw(rng)
 
     def val_samples(self) -> list[Sample]:
-        """Each with the `cluster` of its coarse voxels, to calibrate the expected error."""
+        """Return samples with each coarse voxel's `cluster`, to calibrate the expected error."""
         trained = self.sample_spec.trained
         fields: Any = (trained and trained.codebook) or self.info.codebook
         codebook, samples = Codebook(**fields), []
@@ -288,6 +288,7 @@ SlabDataModule = ROIDataModule  # see `compat.RENAMED_DATAMODULES`
 
 
 def _limited(box: Box, most: tuple[int, int, int]) -> Box:
+    """Return the middle of `box`, at most `most` voxels large, or 4 times as wide for one slice."""
     start, stop = ends(box)
     return middle_of(box, np.multiply(most, 4 if stop[0] - start[0] == 1 else 1))
 

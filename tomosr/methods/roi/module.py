@@ -1,6 +1,5 @@
 """`experiment=roi`: learn from the zoomed regions how to sharpen the whole overview."""
 
-import math
 from dataclasses import asdict, replace
 from typing import Any
 

@@ -17,11 +17,12 @@ MIN_VIEWS = 120
 
 
 def native_grid(source: Source) -> Grid:
+    """Return a volume's own grid, or a scan's default one."""
     return source.grid if isinstance(source, Volume) else source.geometry.default_grid()
 
 
 def thinned(scan: Scan, grid: Grid) -> Scan:
-    """As few of its views as a sample that fills `grid` needs, on those voxels."""
+    """Return the scan with no more views than a reconstruction on `grid` needs."""
     stride = scan.geometry.n_views // max(grid.shape[2], MIN_VIEWS)
     order = np.argsort(scan.geometry.angles, kind="stable")
     return scan.select(np.sort(order[::stride])) if stride > 1 else scan
@@ -57,7 +58,7 @@ class Overview:
         return isinstance(self.source, Scan) and isinstance(self.recon, FDKReconstruction)
 
     def binned(self, factor: int, height: float = np.inf) -> "Overview":
-        """With voxels `factor` times as wide, and thin enough to leave four within `height` mm."""
+        """Return it with voxels `factor` times as wide, and at least four in `height` mm."""
         if factor == 1:
             return self
         thick, _, wide = self.grid.voxel_size
@@ -66,7 +67,7 @@ class Overview:
         return Overview(self.source, self.fdk, bins)
 
     def box_around(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The start and stop of the voxels that hold these (z, y, x); a 2D grid has one slice."""
+        """Return the start and stop of the voxels that hold these points (z, y, x)."""
         at = (points - self.grid.corner) / self.grid.voxel_size
         start, stop = np.floor(at.min(0) + 1e-3).astype(int), np.ceil(at.max(0) - 1e-3).astype(int)
         if self.grid.shape[0] == 1:

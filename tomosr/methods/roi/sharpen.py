@@ -44,7 +44,7 @@ def fit_sharpening(
 
 
 def with_sharpened(coarse: np.ndarray, taps: np.ndarray) -> np.ndarray:
-    """(2, z, y, x): the volume filtered and unfiltered, both less the filter's reach all round."""
+    """Return the volume filtered and unfiltered, (2, z, y, x), less the filter's reach."""
     margin = np.array(taps.shape) // 2
     inner = coarse[tuple(map(slice, margin, coarse.shape - margin))]
     return np.stack([fftconvolve(coarse.astype(float), taps, "valid"), inner], dtype=np.float32)
@@ -53,9 +53,10 @@ def with_sharpened(coarse: np.ndarray, taps: np.ndarray) -> np.ndarray:
 def _cross_validated_ridge(
     a: np.ndarray, b: np.ndarray, floor: np.ndarray, prior: np.ndarray
 ) -> np.ndarray:
-    """Ridge regression with as much of `prior` as cross-validation cannot tell from the best.
+    """Return the ridge regression with the strongest `prior` whose cross-validation error is within
+    1 % of the least.
 
-    A small, noisy zoom cannot pin down distant taps, and they would ring at every strong edge.
+    A small, noisy zoom cannot determine distant taps, and they would ring at every strong edge.
     """
 
     def solve(rows: np.ndarray, strength: float) -> np.ndarray:
@@ -72,7 +73,7 @@ def _cross_validated_ridge(
 
 
 def _orbits(shape: np.ndarray) -> np.ndarray:
-    """(tap, orbit), 1 where the tap belongs: mirror images and quarter turns about z are alike."""
+    """Return (tap, group), 1 where a tap belongs. Mirrored and turned taps share a group."""
     offsets = np.abs(np.indices(tuple(shape)).reshape(3, -1).T - shape // 2)
     offsets[:, 1:].sort(axis=1)
     _, orbit = np.unique(offsets, axis=0, return_inverse=True)

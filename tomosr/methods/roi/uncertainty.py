@@ -41,7 +41,9 @@ class Codebook:
 
     @classmethod
     def of(cls, blocks: Sequence[np.ndarray], masks: Sequence[np.ndarray]) -> "Codebook":
-        """From the overview within `masks`. Each of `blocks` exceeds its mask by `REACH`."""
+        """Return the clusters of the overview within `masks`. Each block exceeds its mask by
+        `REACH`.
+        """
         rng, parts = np.random.default_rng(0), []
         for block, mask in zip(blocks, masks, strict=True):
             parts.append(rng.permutation(features(block)[mask])[: MAX_SAMPLES // len(blocks)])
@@ -61,7 +63,7 @@ class Codebook:
         return cls(centres.tolist(), [*radii, float(np.median(radii))], [], lowest)
 
     def nearest(self, block: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """For the voxels within `REACH`: each one's cluster, and how far it lies beyond that."""
+        """Return each inner voxel's cluster, and its distance beyond that cluster's radius."""
         points, centres = (
             _weighted(features(block), self.lowest),
             np.array(self.centres, np.float32),
@@ -79,10 +81,12 @@ class Codebook:
         return np.array(self.errors, np.float32)[labels] + beyond
 
     def calibrated(self, sums: np.ndarray) -> "Codebook":
-        """`sums` is (3, cluster): coarse voxels, their mean squared errors and squared means.
+        """Return this codebook with the errors that validation measured.
 
-        The reference's noise is what the best clusters are left with, and is taken off. A coarse
-        voxel's mean holds little of that noise, and sets a floor.
+        `sums` is (3, cluster): the count of coarse voxels, the sum of their mean squared errors,
+        and that of their squared mean errors. The error left in the best clusters is taken for the
+        reference's noise, and subtracted. A coarse voxel's mean error holds little of that noise,
+        so it sets a lower bound.
         """
         counts = sums[0]
         seen = counts >= min(10, counts.max())
@@ -128,9 +132,9 @@ def expected_error_volume(codebook: Codebook, overview: Overview, grid: Grid, fl
 
 
 def features(block: np.ndarray) -> np.ndarray:
-    """(z, y, x, feature) within `REACH`: a level, and contrasts that no turn changes.
+    """Return each voxel's grey level and four rotation-invariant contrasts, as (z, y, x, feature).
 
-    A single slice has no margin along z.
+    The result lacks `REACH` voxels at each end, except along z for a single slice.
     """
     axes = tuple(np.flatnonzero(np.array(block.shape) > 1).tolist())
     near = ndimage.gaussian_filter(block, 0.7, radius=1, axes=axes)
@@ -157,6 +161,6 @@ def features(block: np.ndarray) -> np.ndarray:
 
 
 def _weighted(values: np.ndarray, lowest: float) -> np.ndarray:
-    """Levels count from the lowest seen: anything emptier is only air."""
+    """Weight the grey level in place, counting from the `lowest` seen: anything darker is air."""
     values[..., 0] = LEVEL_WEIGHT * np.maximum(values[..., 0] - lowest, 0)
     return values

@@ -93,12 +93,15 @@ class TrajectoryModule(ViewModule):
         return [2] * len(self.info.analytic_errors)
 
     def build_network(self) -> None:
-        channels = count_channels(self.inputs) + 3 * self.residual
+        channels = count_channels(self.inputs)
+        if self.residual:
+            channels += 3  # the analytic interpolation, and its differences along each axis
         self.halvers = nn.ModuleList(
             self.make_network(in_channels=channels, out_channels=1) for _ in self.stages()
         )
-        for network in self.halvers if self.residual else ():
-            start_at_zero(network)
+        if self.residual:
+            for network in self.halvers:
+                start_at_zero(network)
 
     def forward(self, stacks: Tensor) -> Tensor:
         views = [
@@ -136,8 +139,9 @@ class TrajectoryModule(ViewModule):
         return torch.optim.Adam(self.parameters(), self.lr or 4e-3, fused=True)
 
     def on_before_optimizer_step(self, optimizer: Any) -> None:
-        for network in self.halvers if self.residual else ():
-            nn.utils.clip_grad_norm_(network.parameters(), 1, foreach=True)
+        if self.residual:
+            for network in self.halvers:
+                nn.utils.clip_grad_norm_(network.parameters(), 1, foreach=True)
 
     def on_fine_tune_start(self) -> None:
         super().on_fine_tune_start()
@@ -172,10 +176,12 @@ class TrajectoryModule(ViewModule):
 
     def check_scan(self, scan: Scan) -> None:
         if scan.geometry.is_2d != self.info.one_row:
-            kinds = ("many rows", "one row")
+            own, trained = (
+                ("many rows", "one row") if self.info.one_row else ("one row", "many rows")
+            )
             raise InputError(
-                f"{scan.name} has {kinds[scan.geometry.is_2d]}, but the model learned from scans "
-                f"of {kinds[self.info.one_row]}. Train it on scans like this one."
+                f"{scan.name} has {own}, but the model learned from scans "
+                f"of {trained}. Train it on scans like this one."
             )
 
     def block(self, scan: Scan, pixels: int) -> tuple[int, int]:

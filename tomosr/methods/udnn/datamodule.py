@@ -138,8 +138,9 @@ PatchDataModule = UDNNDataModule  # see `compat.RENAMED_DATAMODULES`
 
 
 def sinogram_features(sinograms: torch.Tensor) -> torch.Tensor:
-    """(..., 1, view, column) to four channels: the values, two slopes, and the bend over views.
+    """Return four channels for sinograms (..., 1, view, column).
 
+    They are the values, their differences along each axis, and their second difference over views.
     Differences carry the detail, which bfloat16 would round away from the values themselves.
     """
     bend = torch.zeros_like(sinograms)

@@ -12,7 +12,7 @@ from torch import Tensor
 from tomosr.geometry import Scan
 from tomosr.methods.udnn.blurred_cubic import best_blur, blurred_cubic
 from tomosr.methods.udnn.datamodule import UDNNDataModule, UDNNInfo
-from tomosr.methods.udnn.variants import PaperVariant, ResidualVariant, Variant
+from tomosr.methods.udnn.variants import PaperVariant, ResidualVariant
 from tomosr.recon.views.interpolation import interpolate_views
 from tomosr.recon.views.sweep import Sweep
 from tomosr.support.errors import InputError, check_choice, check_positive
@@ -75,7 +75,7 @@ class UDNNModule(ViewModule):
         self.set_residual(residual)
 
     @property
-    def variant(self) -> Variant:
+    def variant(self) -> ResidualVariant | PaperVariant:
         return ResidualVariant(self.info) if self.residual else PaperVariant(self.info)
 
     def build_network(self) -> None:

@@ -1,6 +1,9 @@
-"""UDNN's two ways to predict: as a correction to cubic interpolation, or as the paper does."""
+"""UDNN's two ways to predict: as a correction to cubic interpolation, or as the paper does.
 
-from abc import ABC, abstractmethod
+Both map sinograms of line integrals (batch, 1, views, columns) to the views in between:
+`predict_patches` those of training, and `predict_sinograms` those of any height.
+"""
+
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -20,38 +23,10 @@ Run = Callable[[Tensor], Tensor]  # applies the network, at once or in tiles
 
 
 @dataclass(frozen=True)
-class Variant(ABC):
-    """What `model.residual` chooses. Sinograms are line integrals (batch, 1, views, columns)."""
+class ResidualVariant:
+    """The network corrects the cubic interpolation, over a whole sinogram at once."""
 
     info: UDNNInfo
-
-    @abstractmethod
-    def in_channels(self) -> int: ...
-
-    @abstractmethod
-    def initialise(self, network: nn.Module) -> None: ...
-
-    @abstractmethod
-    def predict_patches(self, sinograms: Tensor, run: Run) -> Tensor:
-        """Return the views between the measured ones, for patches like those of training."""
-
-    @abstractmethod
-    def predict_sinograms(self, sinograms: Tensor, run: Run) -> Tensor:
-        """Return the views between the measured ones, for sinograms of any height."""
-
-    @abstractmethod
-    def reach(self, network: nn.Module) -> int:
-        """Return how many views beyond a gap affect its result."""
-
-    @abstractmethod
-    def loss(self, batch: Batch, run: Run) -> Tensor: ...
-
-    def clip_gradients(self, network: nn.Module) -> None:  # noqa: B027
-        """Called before each step of the optimiser."""
-
-
-class ResidualVariant(Variant):
-    """The network corrects the cubic interpolation, over a whole sinogram at once."""
 
     def in_channels(self) -> int:
         return len(self.info.feature_sizes)
@@ -69,6 +44,7 @@ class ResidualVariant(Variant):
         return self.predict_patches(sinograms, run)
 
     def reach(self, network: nn.Module) -> int:
+        """Return how many views beyond a gap affect its result."""
         return trait(network, "reach") + 1
 
     def loss(self, batch: Batch, run: Run) -> Tensor:
@@ -80,8 +56,11 @@ class ResidualVariant(Variant):
         nn.utils.clip_grad_norm_(network.parameters(), 1)
 
 
-class PaperVariant(Variant):
+@dataclass(frozen=True)
+class PaperVariant:
     """The network predicts transmission, in patches that are each normalised by themselves."""
+
+    info: UDNNInfo
 
     def in_channels(self) -> int:
         return 1
@@ -117,6 +96,9 @@ class PaperVariant(Variant):
     def loss(self, batch: Batch, run: Run) -> Tensor:
         predicted = _predict_transmission(torch.exp(-batch["input"]), run)
         return F.mse_loss(predicted, torch.exp(-batch["target"]))
+
+    def clip_gradients(self, network: nn.Module) -> None:
+        """The paper does not clip them."""
 
 
 def _predict_transmission(measured: Tensor, run: Run) -> Tensor:

@@ -139,7 +139,7 @@ class PairDataModule(BaseDataModule):
         return not self.scans or len(self.scans) >= 3
 
     def _tuning_case(self) -> VolumeTest:
-        """The neighbouring slices of the validation data that show the most."""
+        """Return the validation slices with the most contrast, to tune the baselines on."""
         part = self.parts.validation[0]
         example = self.examples[part.index]
         slice_indices, values = example.slice_indices[part.slices], example.target[part.box]
@@ -163,7 +163,7 @@ class PairDataModule(BaseDataModule):
         return examples
 
     def _thinned(self, scan: Scan) -> tuple[list[Scan], Scan]:
-        """The thinnings to train on, and the one to test on."""
+        """Return thinned copies of a scan to train on, and one with other views to test on."""
         every, n_views = self.every, scan.geometry.n_views
         if every == 1:
             return [scan], scan
@@ -191,7 +191,7 @@ class PairDataModule(BaseDataModule):
 
 
 def hann_fdk(recon: Reconstruction) -> FDKReconstruction:
-    """The baseline, on the same back end."""
+    """Return FDK with the Hann filter, on the same back end as `recon`."""
     return fdk_like(recon, "hann")
 
 
@@ -207,7 +207,7 @@ def simulated_pair(phantom: Phantom, preferred: str = "truth") -> tuple[Scan, Vo
 
 
 def _common_grid(scan: Scan, target: Scan | Volume) -> Grid:
-    """A target volume's own grid, else the scan's. Refuses a target that lies elsewhere."""
+    """Return a target volume's grid, or else the scan's. A target elsewhere is refused."""
     own = scan.geometry.default_grid()
     other = target.grid if isinstance(target, Volume) else target.geometry.default_grid()
     axes = slice(1, None) if scan.geometry.is_2d else slice(None)

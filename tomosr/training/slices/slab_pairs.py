@@ -55,12 +55,12 @@ class SlabPair:
 
 
 def random_start(rng: np.random.Generator, size: int, side: int) -> int:
-    """Where a patch begins. Patches pile up at the ends, which would else be seen rarely."""
+    """Return a random start for a patch. The two ends are favoured, as few patches cover them."""
     return int(np.clip(rng.integers(-(side // 2), size - side + side // 2 + 1), 0, size - side))
 
 
 def random_flip_and_turn(sample: Sample, rng: np.random.Generator) -> Sample:
-    """One of the 16 flips and turns that keep z upright, on the last three axes of each array."""
+    """Return the sample in one of the 16 orientations that keep z upright (data augmentation)."""
     flips = tuple((np.flatnonzero(rng.integers(2, size=3)) - 3).tolist())
     other = -1 - int(rng.integers(2))
     return {
@@ -70,7 +70,7 @@ def random_flip_and_turn(sample: Sample, rng: np.random.Generator) -> Sample:
 
 
 def reflect_indices(indices: np.ndarray, size: int) -> np.ndarray:
-    """Indices folded back into range, so that -1 reads 1."""
+    """Return indices reflected into range without repeating the edge, so that -1 becomes 1."""
     period = max(2 * size - 2, 1)
     return np.minimum(indices % period, -indices % period)
 
@@ -82,7 +82,7 @@ def check_slab(slab: int) -> None:
 
 
 def grey_scaling(inputs: Sequence[np.ndarray], targets: Sequence[np.ndarray]) -> dict[str, Any]:
-    """The scaling fields of a `SlabInfo`, from the training volumes."""
+    """Return the scaling fields of a `SlabInfo`, measured on the training volumes."""
     seen, wanted = (np.concatenate([_some(each) for each in group]) for group in (inputs, targets))
     if not (np.isfinite(seen).all() and np.isfinite(wanted).all()):
         raise InputError("The training volumes hold NaN or infinity. Check the input files.")
@@ -98,5 +98,5 @@ def grey_scaling(inputs: Sequence[np.ndarray], targets: Sequence[np.ndarray]) ->
 
 
 def _some(volume: np.ndarray) -> np.ndarray:
-    """Evenly spread slices, a few million voxels in all."""
+    """Return the values of evenly spread slices, a few million voxels in all."""
     return np.asarray(volume[:: min(volume.size // 2**21, len(volume) // 4) + 1], float).ravel()

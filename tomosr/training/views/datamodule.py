@@ -59,7 +59,7 @@ class ViewTest:
     factor: int
 
     def new_views(self, dense: Scan) -> np.ndarray:
-        """Those views of `truth`, or of an upsampled `sparse`."""
+        """Return the unseen views of `dense`, which is `truth` or an upsampled `sparse`."""
         views = np.arange(self.gaps.start * self.factor, self.gaps.stop * self.factor)
         return dense.projections[views[views % self.factor > 0]]
 
@@ -224,13 +224,13 @@ def _loaded(scan: Scan) -> Scan:
 
 
 def spread_indices(count: int, most: int) -> np.ndarray:
-    """Up to `most` of the indices below `count`, evenly spread and away from the ends."""
+    """Return up to `most` of the indices below `count`, evenly spread and away from the ends."""
     most = min(count, most)
     return ((np.arange(most) + 0.5) * count / most).astype(int)
 
 
 def typical_error(samples: Sequence[Sample]) -> float:
-    """The baseline's root mean square error, or the rounding error if the views are all alike."""
+    """Return the baseline's root mean square error, or the rounding error if that is larger."""
     errors = [each["baseline"] - each["target"] for each in samples]
     size = np.sqrt(np.mean([np.square(each, dtype=float).mean() for each in errors]))
     largest = max(np.abs(each["target"]).max() for each in samples)
@@ -238,5 +238,5 @@ def typical_error(samples: Sequence[Sample]) -> float:
 
 
 def differences(images: Tensor, axis: int) -> Tensor:
-    """Each pixel's step to the next, and 0 at the end."""
+    """Return the forward differences along `axis`, with 0 at the end."""
     return images.diff(dim=axis, append=images.narrow(axis, -1, 1))

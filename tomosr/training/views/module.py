@@ -147,7 +147,7 @@ def convolutions(network: nn.Module) -> list[nn.Conv2d]:
 
 
 def start_at_zero(network: nn.Module) -> None:
-    """So that an untrained correction leaves the classical interpolation as it is."""
+    """Zero the last layer, so that an untrained network leaves the interpolation as it is."""
     for layer in convolutions(network)[-1:]:
         for parameter in layer.parameters():
             nn.init.zeros_(parameter)

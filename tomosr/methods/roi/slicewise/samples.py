@@ -59,7 +59,7 @@ class ZoomSlabs:
 
 
 def at_cell_centers(fine: np.ndarray, factors: Sequence[int] | np.ndarray) -> np.ndarray:
-    """Cubic interpolation at the middle of each coarse voxel, from four samples an axis."""
+    """Return `fine` at the middle of each coarse voxel, by cubic convolution (Keys, 1981)."""
     for axis, k in enumerate(factors):
         middles = np.arange(k // 2, fine.shape[axis], k)
         taps = {0: 1.0} if k % 2 else dict(enumerate(CUBIC_TAPS, -2))

@@ -1,6 +1,6 @@
 """`skip=air`: where an overview shows nothing but air, so that the network can leave it alone.
 
-Every doubt counts against air. Mistaking air for material costs only time.
+A doubtful voxel counts as material, as mistaking air for material costs only time.
 """
 
 import logging
@@ -102,7 +102,7 @@ def find_air(
 
 
 def boxes_around(mask: np.ndarray) -> list[np.ndarray]:
-    """The (start, stop) of boxes that cover `mask`, cut wherever that saves the network time."""
+    """Return the (start, stop) of boxes that cover `mask`, split wherever that saves time."""
     spans = [np.flatnonzero(mask.any(others)) for others in ((1, 2), (0, 2), (0, 1))]
     if not len(spans[0]):
         return []
@@ -128,7 +128,7 @@ def _cost(boxes: Sequence[np.ndarray]) -> int:
 
 
 def _cells(overview: Volume, depth: int) -> np.ndarray:
-    """(5, cell): its mean, the noise over each of the `WINDOWS`, and whether it is in view."""
+    """Return (5, cell): its mean, its noise over each of the `WINDOWS`, and if it is in view."""
     count, side, step = overview.grid.shape[0], WINDOWS[2], WINDOWS[1]
     rows, columns = (size // side for size in overview.grid.shape[1:])
     if min(rows, columns) < 2:

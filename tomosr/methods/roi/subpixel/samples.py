@@ -39,7 +39,7 @@ class ZoomBlocks:
         counts = np.array([mask.sum() for mask in training])
         self.shares = counts / counts.sum()
 
-        # The last row and column have no target once the overview is moved aside.
+        # The last row and column have no target once the overview's grid is shifted.
         depth, *across = np.min([stop - start for start, stop in self.spans], axis=0) - (0, 1, 1)
         side = min(SIDE if depth >= MIN_CUBE else FLAT_SIDE, *across)
         voxel, factors = pairs[0].grid.voxel_size, pairs[0].factors

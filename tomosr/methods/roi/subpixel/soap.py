@@ -1,7 +1,7 @@
 """SOAP (Vyas et al., 2024): Adam in the eigenbases of each weight tensor's gradients.
 
 Neighbouring voxels are nearly alike, so a convolution's gradient is dominated by a few directions.
-Adam crawls along the others, which hold the detail.
+Adam is slow along the others, which hold the detail.
 """
 
 from collections.abc import Iterable, Sequence
@@ -27,7 +27,8 @@ class SOAP(torch.optim.Optimizer):
         for group in self.param_groups:
             for each in group["params"]:
                 if each.grad is not None:
-                    each.mul_(1 - group["lr"] * group["weight_decay"] * (each.ndim > 1))
+                    if each.ndim > 1:
+                        each.mul_(1 - group["lr"] * group["weight_decay"])
                     each.sub_(self._direction(each, *group["betas"]), alpha=group["lr"])
         return loss
 

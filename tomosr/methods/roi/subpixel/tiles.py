@@ -86,7 +86,7 @@ def in_tiles(
 def _band_shape(
     shape: tuple[int, int, int], voxel_bytes: int, overlaps_in_z: bool, memory: Memory
 ) -> tuple[int, int]:
-    """The coarse slices and rows to compute at once. A square band has the least overlap."""
+    """Return the coarse slices and rows to compute at once. A square band has the least overlap."""
     count, height, width = shape
     # One band is being written while the next is computed.
     require(3 * width * voxel_bytes, memory, "One row of the result", "choose a smaller grid.shape")

@@ -51,14 +51,14 @@ def warn_if_unlike_training(overview: Overview, info: ROIInfo) -> None:
 
 
 def unfamiliar(seen: Survey, codebook: Codebook) -> tuple[float, np.ndarray]:
-    """The share of the sample that lies far beyond every cluster, and where most of it is (mm)."""
+    """Return the share of the sample that resembles no cluster, and where most of it is, in mm."""
     centres, strange, solid, most, place = np.array(codebook.centres), 0, 0, 0.0, np.zeros(3)
     is_solid = centres[:, 0] > 0.25 * np.median(centres[:, 0])
     # In a very clean scan the clusters are so tight that mere cupping would leave them.
     far_enough = max(0.5 * np.median(codebook.radii), MIN_DISTANCE * centres[:, 0].max())
     for part in seen.parts:
         values = part.load()
-        pad = [(REACH * (size > 1),) * 2 for size in values.shape]
+        pad = [(REACH, REACH) if size > 1 else (0, 0) for size in values.shape]
         labels, beyond = codebook.nearest(np.pad(values, pad, "reflect"))
         far = beyond > far_enough
         sample = far | is_solid[labels]
@@ -78,7 +78,7 @@ def unfamiliar(seen: Survey, codebook: Codebook) -> tuple[float, np.ndarray]:
 
 
 def _outer_surface(air: np.ndarray) -> np.ndarray:
-    """The voxels near the open air around a sample, which hardly any zoom shows."""
+    """Return the mask of voxels near the open air around a sample, which hardly any zoom shows."""
     wide = ndimage.minimum_filter(air, (1, 7, 7), mode="nearest")
     regions = ndimage.label(wide)[0]
     edge = np.unique(np.r_[regions[:, [0, -1]].ravel(), regions[:, :, [0, -1]].ravel()])

@@ -21,7 +21,7 @@ class Survey:
 
 
 def survey(overview: Overview) -> Survey:
-    """The grey range is that of the slices with the most contrast, as others may show only air."""
+    """Return parts of the overview, and the grey range of their slices with the most contrast."""
     shape = np.array(overview.grid.shape)
     boxes = [(0 * shape, shape)] if shape.prod() <= MAX_WHOLE else _strips(shape, overview.source)
     windows = [overview.window(*box) for box in boxes]
@@ -33,7 +33,7 @@ def survey(overview: Overview) -> Survey:
 
 
 def _strips(shape: np.ndarray, source: Scan | Volume) -> list[tuple[np.ndarray, np.ndarray]]:
-    """Along y and x in turn; the first in the middle. A volume gives more, for less work."""
+    """Return boxes along y and x in turn, the first in the middle; more for a volume."""
     more = 1 if isinstance(source, Scan) else 2
     boxes, width = [], more * STRIP_WIDTH
     for index in range(more * STRIPS):

@@ -53,7 +53,7 @@ def choose_blocks(placed: PlacedZoom, factors: Sequence[int], voxels: float) -> 
 
 
 def _block_scores(placed: PlacedZoom, starts: np.ndarray, shape: np.ndarray) -> np.ndarray:
-    """Of each block: high if it is trusted throughout, and shows structure rather than air."""
+    """Return a score for each block: high if it is trusted throughout and shows structure."""
     whole, coarse = placed.overview.grid, placed.overview.binned(max(int(shape[1:].min()) // 10, 1))
     window = coarse.window(*coarse.box_around(whole.box(*placed.region).corners[:, ::-1]))
     values, trusted, grid = window.load(), placed.trusted(window.grid), window.grid

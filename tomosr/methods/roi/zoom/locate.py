@@ -25,7 +25,10 @@ CANDIDATES = 4
 
 
 def locate(overview: Overview, zoom: Source, preview: Preview, rise: float | None) -> Placement:
-    """`rise` is how far the stage moved between the scans, in mm and of unknown sign."""
+    """Return where the zoom lies in the overview, or refuse it if that is unclear.
+
+    `rise` is how far the stage moved between the scans, in mm and of unknown sign.
+    """
     beam = zoom.geometry.beam if isinstance(zoom, Scan) else None
     searching = f"Searching the overview for {zoom.name}"
     if max(overview.bins) > 1:  # for a large zoom, a brief search costs less than one wrong try
@@ -59,7 +62,7 @@ def locate(overview: Overview, zoom: Source, preview: Preview, rise: float | Non
 def _search(
     overview: Overview, preview: Preview, beam: str | None, rise: float | None, briefly: bool
 ) -> list[Fit]:
-    """The best fit and its nearest rival, from ever finer searches until one is clear."""
+    """Return the best fit and the runner-up, from ever finer searches until one is convincing."""
     across, fits = min(preview.grid.size[1:]) / overview.grid.voxel_size[1], []
     factors = dict.fromkeys(max(round(across / each), 1) for each in ACROSS[: 1 if briefly else 3])
     for index, factor in enumerate(factors):
@@ -96,7 +99,8 @@ def _rough_fits(
     loaded, fits = Overview(Volume.from_array(values, whole), coarse.recon), []
     for each in candidates(values, part.values, part.sure, allowed, CANDIDATES):
         shift = whole.corner + (each.place + 0.5) * whole.voxel_size - own.center
-        shift[0] *= whole.shape[0] > 1
+        if whole.shape[0] == 1:
+            shift[0] = 0
         start = replace(Placement.at(own.center), shift=shift, turn=each.turn)
         fits.append(
             _refined(loaded, part, replace(start, upside_down=each.upside_down), beam, True)
@@ -107,7 +111,7 @@ def _rough_fits(
 def _refined(
     overview: Overview, preview: Preview, start: Placement, beam: str | None, searched: bool
 ) -> Fit | None:
-    """None if too little of the zoom lies within the overview."""
+    """Return the fit refined from `start`, or None if too little of the zoom is in the overview."""
     whole = overview.grid
     low, high = overview.box_around(start.to_overview(preview.grid.corners[:, ::-1]))
     low, high = np.maximum(low, 0), np.minimum(high, whole.shape)
@@ -127,7 +131,7 @@ def _refined(
 
 
 def _distinct(fits: list[Fit], preview: Preview, overview: Overview) -> list[Fit]:
-    """Best first, and without those that ended where a better one did."""
+    """Return the fits, best first, without those that ended where a better one did."""
     kept: list[Fit] = []
     corners, near = preview.grid.corners[:, ::-1], APART * overview.grid.voxel_size[1]
     for fit in sorted(fits, key=lambda each: -each.correlation):
@@ -153,7 +157,7 @@ def _refusal(name: str, fits: list[Fit]) -> InputError:
     def place(fit: Fit) -> str:
         found = fit.placement
         where = np.round(found.pivot + found.shift, 3).tolist()
-        over = ", upside down" * found.upside_down
+        over = ", upside down" if found.upside_down else ""
         return f"{fit.correlation:.2f} at {where} mm (turned {found.degrees[0]:.0f} degrees{over})"
 
     scores = ", and ".join(map(place, fits))

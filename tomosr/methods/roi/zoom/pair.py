@@ -30,7 +30,7 @@ class ZoomPair:
     """`grid` is the region's coarse voxels, of which `trusted` ones have a good `fine` target.
 
     `coarse` has `context` more voxels at each end. Its first axis counts `phases`: the same
-    overview reconstructed that many fine voxels (z, y, x) aside, which is new training data.
+    overview, reconstructed on a grid shifted by that many fine voxels (z, y, x), for more samples.
     """
 
     grid: Grid
@@ -50,7 +50,7 @@ class ZoomPair:
         register: bool,
         moved: bool,
     ) -> "ZoomPair":
-        """For the overview's voxels from `box[0]` to `box[1]`; if `moved`, in several phases."""
+        """Return the pair for the overview's voxels in `box`; if `moved`, in several `phases`."""
         overview, (start, stop) = placed.overview, box
         grid, phases = (
             overview.grid.box(start, stop),
@@ -58,7 +58,7 @@ class ZoomPair:
         )
 
         def compute() -> dict[str, np.ndarray]:
-            context = CONTEXT * np.array([overview.grid.shape[0] > 1, 1, 1])
+            context = np.array([CONTEXT if overview.grid.shape[0] > 1 else 0, CONTEXT, CONTEXT])
             windows = (
                 overview.window(start - context, stop + context, p / factors) for p in phases
             )
@@ -100,7 +100,7 @@ class ZoomPair:
         return tuple(slice(0, size) for size in self.grid.shape)
 
     def coarse_in(self, box: Box, margin: Any = 0, phase: int = 0) -> np.ndarray:
-        """With `margin` more voxels at each end, as far as there is context."""
+        """Return the coarse voxels of `box`, and up to `margin` more at each end."""
         margin = np.minimum(margin, self.context)
         start, stop = ends(box) + self.context
         return self.coarse[phase][between(start - margin, stop + margin)]
@@ -118,12 +118,12 @@ class ZoomPair:
         return self.grid.box(*ends(box)).subdivided(self.factors)
 
     def cubic(self, box: Box) -> np.ndarray:
-        """The baseline."""
+        """Return the cubic spline upsampling of `box`, which is the baseline."""
         around = self.surroundings(box)
         return resample(around.load(), around.grid, self.fine_grid(box))
 
     def ends_to_hold_out(self) -> tuple[Box, Box]:
-        """The region's two ends. Each grows until it holds some of the sample, not only air."""
+        """Return the region's two ends. Each grows until it holds some sample, not only air."""
         depth, height, width = self.grid.shape
         axis = 0 if depth >= MIN_DEPTH else 1
         if max(height, width) > 1.5 * min(height, width) and max(height, width) > 2 * depth:
@@ -148,11 +148,12 @@ class ZoomPair:
 
 
 def ends(box: Box) -> np.ndarray:
-    """Unpacks to `start, stop`."""
+    """Return the start and the stop of a box, as the rows of one array."""
     return np.array([[each.start for each in box], [each.stop for each in box]])
 
 
 def between(start: Any, stop: Any) -> Box:
+    """Return the box from `start` up to `stop`."""
     return tuple(slice(int(first), int(last)) for first, last in zip(start, stop, strict=True))
 
 
@@ -163,7 +164,7 @@ def middle_of(box: Box, most: Any) -> Box:
 
 
 def _phases(overview: Overview, factors: Sequence[int]) -> np.ndarray:
-    """Along z there is one: slices between the detector's rows would be blurrier than usual."""
+    """Return the overview's shifts (z, y, x), in fine voxels. A shift along z would blur it."""
     k = factors[1] if overview.is_pointwise else 1
     steps = range(k) if overview.grid.shape[0] == 1 else sorted({0, k // 2})
     return np.array([(0, y, x) for y in steps for x in steps])

@@ -43,7 +43,7 @@ class PlacedZoom:
     def find(
         cls, overview: Overview, zoom: Source, register: bool = True, rise: float | None = None
     ) -> "PlacedZoom":
-        """`rise` is how far the stage moved between the two scans, in mm, if that is known."""
+        """Return the zoom in its place. `rise` is how far the stage moved, in mm, if known."""
         key, zoom = (overview, zoom, register, rise), usable_part(zoom, overview)
         check_size(zoom, overview)
 
@@ -52,7 +52,9 @@ class PlacedZoom:
             placement, valid, grid = Placement.at(own.center), np.ones((1, 1, 1), bool), own
             if register or isinstance(zoom, Volume):
                 count = np.prod(np.maximum(own.size / overview.grid.voxel_size, 1))
-                factor = math.ceil((count / MAX_PREVIEW_VOXELS) ** (1 / (2 + (own.shape[0] > 1))))
+                factor = math.ceil(
+                    (count / MAX_PREVIEW_VOXELS) ** (1 / (3 if own.shape[0] > 1 else 2))
+                )
                 coarse = overview.binned(factor, own.size[0])
                 with stage(f"Reading {zoom.name}"):
                     preview = Preview.of(zoom, coarse)
@@ -110,7 +112,7 @@ class PlacedZoom:
         return low + start, low + last + 1
 
     def trusted(self, grid: Grid) -> np.ndarray:
-        """Which voxels of a grid in the overview's frame get a good target."""
+        """Return which voxels of a grid in the overview's frame get a good target."""
         if isinstance(self.zoom, Scan):
             view, whole = self._scan_target.view, self.overview.grid
             rim = RIM * self._scan_target.factor * whole.voxel_size[1] / grid.voxel_size[1]
@@ -123,7 +125,7 @@ class PlacedZoom:
         return mask
 
     def fine(self, grid: Grid) -> np.ndarray:
-        """Its values on a grid in the overview's frame, with the overview's gain."""
+        """Return the zoom's values on a grid in the overview's frame, with the overview's gain."""
         if isinstance(self.zoom, Scan):
             return self._scan_target.on(grid)
         return volume_target(filled(self.zoom), self.placement, grid)
@@ -150,7 +152,7 @@ def zoom_factors(coarse: Grid, zooms: Sequence[Source], factor: int | None) -> t
 
 
 def usable_part(zoom: Source, overview: Overview) -> Source:
-    """The columns about the axis, and for a 2D overview the mean of the rows that it covers."""
+    """Return the columns about the axis; for a 2D overview, the mean of the rows it covers."""
     own, grid = native_grid(zoom), overview.grid
     if own.shape[0] == 1 < grid.shape[0]:
         raise InputError(

@@ -26,7 +26,7 @@ class Preview:
 
     @classmethod
     def of(cls, zoom: Source, overview: Overview) -> "Preview":
-        """On voxels about as large as the overview's."""
+        """Return the zoom on voxels about as large as the overview's."""
         return _of_scan(zoom, overview) if isinstance(zoom, Scan) else _of_volume(zoom, overview)
 
     def coarser(self, grid: Grid) -> tuple[np.ndarray, np.ndarray]:
@@ -68,7 +68,7 @@ def without_padding(zoom: Volume) -> Volume:
 
 
 def filled(zoom: Volume) -> Volume:
-    """With a usual value in place of NaN, so that interpolation does not spread it."""
+    """Return the zoom with a usual value in place of NaN, which interpolation would spread."""
     some = _some_slices(zoom)
     usual = float(np.median(some)) if some.size else 0.0
     return replace(
@@ -77,7 +77,7 @@ def filled(zoom: Volume) -> Volume:
 
 
 def _some_slices(zoom: Volume) -> np.ndarray:
-    """Their finite values."""
+    """Return the finite values of a few slices."""
     levels = np.unique(np.linspace(0, zoom.grid.shape[0] - 1, 7).astype(int))
     step = zoom.grid.shape[1] // 1024 + 1
     values = np.stack([zoom.read(z, z + 1)[0, ::step, ::step] for z in levels])
@@ -128,5 +128,5 @@ def _hull(mask: np.ndarray) -> np.ndarray:
 
 
 def _eroded(mask: np.ndarray) -> np.ndarray:
-    """The box's own faces take nothing away."""
+    """Return the mask eroded, but not from the faces of its own box."""
     return ndimage.minimum_filter(mask, 3, mode="nearest")

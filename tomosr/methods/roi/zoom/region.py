@@ -33,7 +33,7 @@ class Cylinder:
 
 
 def field_of_view(source: Source) -> Cylinder:
-    """For a volume, the cylinder within its box."""
+    """Return the cylinder that a scan sees from every side, or that fits in a volume's box."""
     if isinstance(source, Volume):
         return Cylinder(np.array(source.grid.center), source.grid.size / 2)
     geometry = source.geometry
@@ -47,7 +47,7 @@ def field_of_view(source: Source) -> Cylinder:
 
 
 def useful_columns(geometry: Geometry) -> slice:
-    """Those balanced about the axis; all, if it lies so far aside as to be a half-acquisition."""
+    """Return the columns that are symmetric about the axis, or all of a half-acquisition."""
     half = _half_width(geometry) + 1
     return slice(max(round(geometry.center - half), 0), max(round(geometry.center + half) + 1, 1))
 

@@ -46,7 +46,7 @@ def stripes(scan: Scan) -> np.ndarray:
 
 
 def without_rings(values: np.ndarray, grid: Grid, axis: Sequence[float]) -> np.ndarray:
-    """Likewise for part of a volume, with arcs about the (y, x) `axis` in place of the views."""
+    """Return `values` without rings: as `stripes`, with arcs about the (y, x) `axis` as views."""
     y, x = ((grid.coordinates(i) - axis[i - 1]) / grid.voxel_size[2] for i in (1, 2))
     radius, angle = np.hypot(y[:, None], x), np.arctan2(y[:, None], x) + np.pi
     ring = np.round(2 * radius).astype(int)  # half a voxel wide

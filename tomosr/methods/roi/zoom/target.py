@@ -70,7 +70,7 @@ class ScanTarget:
 
     @cached_property
     def _outside(self) -> np.ndarray:
-        """Its projection. Two rays a coarse voxel carry all that it holds."""
+        """The projection of what lies outside the zoom's view, at two rays to a coarse voxel."""
         overview, geometry = self.overview.binned(self.factor), self.zoom.geometry
         around = overview.window(*_slices_on_ray_paths(overview, geometry))
         grid, fdk = around.grid, overview.fdk
@@ -91,7 +91,7 @@ def volume_target(zoom: Volume, placement: Placement, grid: Grid) -> np.ndarray:
     stated = Grid(np.ceil(np.ptp(points, axis=0) / voxel - 1e-6), voxel, points.mean(0))
     start, stop = covering(zoom.grid, stated)
     is_turned = not np.allclose(placement.matrix, placement.scale * np.eye(3), atol=1e-9)
-    last, more = np.array(zoom.grid.shape), 4 * is_turned
+    last, more = np.array(zoom.grid.shape), 4 if is_turned else 0
     part = cropped(
         zoom, *(np.clip(start - more, 0, last - 1).tolist(), np.clip(stop + more, 1, last).tolist())
     )
@@ -123,7 +123,10 @@ def match_shading(fine: np.ndarray, grid: Grid, coarse: Volume, trusted: np.ndar
 
 
 def _slices_on_ray_paths(overview: Overview, geometry: Geometry) -> tuple[Any, Any]:
-    """The start and stop of the overview's slices that the zoom's rays pass through."""
+    """Return the start and stop of the overview's slices that the zoom's rays pass through.
+
+    They may reach beyond the grid, whose end slices are then continued.
+    """
     grid = overview.grid
     if geometry.is_2d:
         return (0, 0, 0), grid.shape

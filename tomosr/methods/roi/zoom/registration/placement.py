@@ -31,7 +31,7 @@ class Placement:
 
     @classmethod
     def at(cls, pivot: Any) -> "Placement":
-        """A zoom that is where it is said to be."""
+        """Return the placement of a zoom that is where its description says."""
         return cls(np.array(pivot, float), np.zeros(3), np.zeros(3))
 
     @property
@@ -73,7 +73,7 @@ class Placement:
         )
 
     def moved_mask(self, mask: np.ndarray, source: Grid, target: Grid) -> np.ndarray:
-        """Likewise the voxels that lie within a mask, but for about a tenth of their size."""
+        """Return which voxels of `target` lie in `mask`, but for a tenth of their size."""
         matrix, offset = self._indices(source, target)
         inside = self.moved(mask.astype(np.float32), source, target, order=1) > 0.85
         voxels = np.ogrid[tuple(map(slice, target.shape))]
@@ -130,7 +130,7 @@ class Placement:
 
 
 def shading_terms(points: np.ndarray) -> np.ndarray:
-    """(point, term): a quadratic in (z, y, x), enough for an offset, a slope and cupping."""
+    """Return a quadratic's terms in (z, y, x), as (point, term), to fit slope and cupping."""
     spans = np.ptp(points, axis=0)
     scaled = (points - points.mean(0))[:, spans > 0] / spans[spans > 0]
     factors = [np.ones(len(points)), *scaled.T]

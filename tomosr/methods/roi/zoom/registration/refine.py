@@ -149,7 +149,7 @@ class _Match:
         return max(self.mask.mean() * power.sum() ** 2 / (np.square(power).sum() or 1), 1)
 
     def first_fit(self, free: np.ndarray) -> np.ndarray:
-        """From the stated position, unless the best whole shift leads somewhere clearly better."""
+        """Return the fit from the stated position, or from a clearly better whole shift."""
         start = np.zeros(8)
         near = self.fit(start, free)
         start[SHIFT] = self._best_whole_shift()
@@ -180,7 +180,7 @@ class _Match:
         return filled(result.x)
 
     def misfit(self, unknowns: np.ndarray) -> float:
-        """One minus the correlation."""
+        """Return one minus the correlation."""
         a, b = self._values(unknowns)
         return float(1 - _unit(a) @ _unit(b))
 
@@ -252,7 +252,7 @@ class _Match:
         return float((lagged[0, 1] + lagged[1, 0]) / 2 / np.sqrt(own.prod())), own[1] / len(steps)
 
     def _is_worse(self, these: np.ndarray, best: np.ndarray) -> bool:
-        """By more than the chance correlation of noise, or of artefacts, would account for."""
+        """Return whether `these` fit worse than `best` by more than noise or artefacts explain."""
         chance = max(np.expm1(4 / np.sqrt(self.cells(best))), 0.05)
         return self.misfit(these) > (1 + chance) * self.misfit(best)
 

@@ -69,7 +69,7 @@ def _detail(volume: np.ndarray, mask: np.ndarray) -> np.ndarray:
 
 
 def _turned(volume: np.ndarray, turn: float) -> np.ndarray:
-    """By `turn` from x toward y."""
+    """Return the volume rotated about z by `turn`, from x toward y."""
     return ndimage.rotate(volume, -np.degrees(turn), (1, 2), reshape=False, order=1)
 
 

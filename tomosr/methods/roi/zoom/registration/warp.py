@@ -64,7 +64,7 @@ def _blurred_like(fixed: np.ndarray, moving: np.ndarray, mask: np.ndarray, axes:
 def _fitted(
     fixed: np.ndarray, moving: np.ndarray, mask: np.ndarray, axes: Any, steps: int
 ) -> list[np.ndarray]:
-    """An affine field and a local one, by Lucas and Kanade's steps."""
+    """Return an affine and a local displacement field, by the method of Lucas and Kanade (1981)."""
     moves, field, fields = np.flatnonzero(axes), np.zeros((3, *fixed.shape), np.float32), []
     places = np.indices(fixed.shape)[moves] / np.array(fixed.shape)[moves, None, None, None] - 0.5
     basis = np.concatenate([np.ones((1, *fixed.shape)), places])
