@@ -18,7 +18,7 @@ import torch
 from torch import Tensor
 
 from tomosr.geometry import Geometry, Grid
-from tomosr.operators.backend import Pieces, batches, joined
+from tomosr.operators.backend import Pieces, even_slices, joined
 from tomosr.operators.devices import GPU_CURE, first_line, free_bytes, release_unused, retry_smaller
 from tomosr.support.errors import GpuError
 
@@ -165,7 +165,7 @@ class AstraBackend:
 
 
 def _cut(span: slice, size: float) -> list[slice]:
-    parts = batches(span.stop - span.start, min(size, _TEXTURE_LIMIT))
+    parts = even_slices(span.stop - span.start, min(size, _TEXTURE_LIMIT))
     return [slice(span.start + part.start, span.start + part.stop) for part in parts]
 
 

@@ -65,7 +65,7 @@ def astra_obstacle(device: torch.device | None = None) -> str | None:
         return None if astra.use_cuda() else "ASTRA finds no CUDA device"
 
 
-def batches(count: int, size: float) -> list[slice]:
+def even_slices(count: int, size: float) -> list[slice]:
     """Slices that divide `range(count)` into nearly equal parts of at most `size` items."""
     parts = -(-count // max(int(size), 1))
     return [slice(count * part // parts, count * (part + 1) // parts) for part in range(parts)]

@@ -14,8 +14,8 @@ from tomosr.operators.backend import (
     LinearMap,
     as_batch,
     back_project,
-    batches,
     check_backend,
+    even_slices,
     joined,
     project_into,
     uses_astra,
@@ -131,7 +131,7 @@ class FDK(nn.Module):
             return self._slab(projections, self.grid.slab(start, stop), combine)
 
         def attempt(room: float) -> Tensor:
-            parts = batches(stop - start, room / self._gpu_slice_bytes)
+            parts = even_slices(stop - start, room / self._gpu_slice_bytes)
             grids = [self.grid.slab(start + part.start, start + part.stop) for part in parts]
             slabs = [self._slab(projections, grid, combine, room) for grid in grids]
             return slabs[0] if len(slabs) == 1 else torch.cat(slabs, -3)
@@ -230,7 +230,7 @@ class FDK(nn.Module):
         # Each batch passes over the whole slab, so it needs enough views to be worth that.
         size = self.view_bytes(views)
         fitting = 0.25 * min(self.memory / _VIEW_COPIES, room / _GPU_VIEW_COPIES) / size
-        return batches(self.geometry.n_views, min(max(BATCH_BYTES / size, 32), fitting))
+        return even_slices(self.geometry.n_views, min(max(BATCH_BYTES / size, 32), fitting))
 
     @torch.no_grad()
     def _streamed(
@@ -284,6 +284,6 @@ class FDK(nn.Module):
 def combined(packed: Tensor, combine: Combine) -> Tensor:
     """A packed volume of one channel, made by applying `combine` to each voxel's channels."""
     result = packed.new_empty(len(packed), 1, *packed.shape[2:])
-    for piece in batches(len(packed), 2**18 / packed[0].numel()):
+    for piece in even_slices(len(packed), 2**18 / packed[0].numel()):
         result[piece, 0] = combine(packed[piece].transpose(0, 1))
     return result

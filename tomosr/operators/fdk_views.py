@@ -13,7 +13,7 @@ from torch.nn.functional import avg_pool2d
 
 from tomosr.geometry import Geometry, Grid
 from tomosr.operators import detector, redundancy
-from tomosr.operators.backend import batches
+from tomosr.operators.backend import even_slices
 from tomosr.operators.cpu.bicubic import warp_bicubic
 from tomosr.operators.filters import row_filter
 from tomosr.support.errors import InputError
@@ -67,7 +67,7 @@ class FilteredViews:
         """Filter (channel, view, `rows`, column), a few views at a time to stay in the cache."""
         size = _CACHE_BYTES * torch.get_num_threads() / (4 * len(self.upright_rows) * self._width)
         size = math.inf if images.is_cuda else size / len(images)
-        groups = batches(images.shape[1], min(size, images.shape[1]))
+        groups = even_slices(images.shape[1], min(size, images.shape[1]))
         pieces = images.split([group.stop - group.start for group in groups], 1)
         for group, piece in zip(groups, pieces, strict=True):
             some = slice(views.start + group.start, views.start + group.stop)

@@ -15,8 +15,8 @@ from tomosr.operators.backend import (
     LinearMap,
     as_batch,
     back_project,
-    batches,
     check_backend,
+    even_slices,
     project_into,
     uses_astra,
 )
@@ -113,7 +113,7 @@ class Projector(nn.Module):
         """The views in groups that keep every thread busy and the buffers small."""
         view_bytes = 4 * self.geometry.n_rows * self.geometry.n_columns
         wanted = max(BATCH_BYTES / view_bytes, 8 * torch.get_num_threads())
-        return batches(self.geometry.n_views, min(wanted, self._memory / 16 / view_bytes))
+        return even_slices(self.geometry.n_views, min(wanted, self._memory / 16 / view_bytes))
 
     def _pair(self, batch: Tensor) -> tuple[Linear, Linear, torch.device]:
         """The projection, its transpose and their device, if there is room for this batch."""
@@ -126,12 +126,12 @@ class Projector(nn.Module):
 
     def _project(self, engine: Backend, volumes: Tensor) -> Tensor:
         result = volumes.new_empty(len(volumes), *self.geometry.shape)
-        for one in batches(len(volumes), 1):
+        for one in even_slices(len(volumes), 1):
             project_into(result[one], engine, engine.pack(volumes[one]), self.view_batches())
         return result
 
     def _transpose(self, engine: Backend, stacks: Tensor) -> Tensor:
         result = stacks.new_empty(len(stacks), *self._shape)
-        for one in batches(len(stacks), 1):
+        for one in even_slices(len(stacks), 1):
             result[one] = engine.unpack(back_project(engine, stacks[one], self.view_batches()))
         return result

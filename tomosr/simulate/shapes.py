@@ -8,7 +8,7 @@ import numpy as np
 from numba import njit
 
 from tomosr.geometry import Geometry, Grid
-from tomosr.operators.backend import batches
+from tomosr.operators.backend import even_slices
 from tomosr.operators.threads import thread_map
 from tomosr.support.kernel_cache import cached_njit
 
@@ -61,7 +61,7 @@ def line_integrals(shapes: Sequence[Ellipsoid], geometry: Geometry, rays: int = 
         frames = np.concatenate([np.stack([first, u, v], 1), ray], 1)
         _add_chords(result[views], frames, windows, centers, to_ball, values, row_offsets, offsets)
 
-    thread_map(project, batches(geometry.n_views, 8))
+    thread_map(project, even_slices(geometry.n_views, 8))
     return result
 
 
@@ -84,7 +84,7 @@ def rasterise(shapes: Sequence[Ellipsoid], grid: Grid, samples: int = 4) -> np.n
         list(itertools.product(offsets if grid.shape[0] > 1 else [0], offsets, offsets))
     )
     arrays = boxes, centers, np.linalg.inv(axes), values, points
-    slabs = batches(grid.shape[0], 16)
+    slabs = even_slices(grid.shape[0], 16)
     thread_map(lambda slab: _add_coverage(result, slab.start, slab.stop, *arrays), slabs)
     return result
 

@@ -7,9 +7,9 @@ from typing import Any
 import torch
 from pytorch_lightning.utilities.exceptions import SIGTERMException
 
+from tomosr.cli.console import as_a_program
 from tomosr.cli.distributed.ranks import config_from_parent, find_process_group, memory_share
 from tomosr.cli.hydra.config import Config, as_yaml, build
-from tomosr.cli.main import as_a_program
 from tomosr.cli.outputs import METRICS_FORMAT, to_json, write_text
 from tomosr.cli.runs.tensorboard import RunLogger
 from tomosr.cli.runs.trainer import make_trainer, quiet_lightning, users_own

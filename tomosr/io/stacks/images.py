@@ -71,7 +71,7 @@ def files_stack(paths: Sequence[Path], name: str, places: np.ndarray | None = No
                 pixels = image.raw_rows(rows, layouts)
                 if pixels is None:
                     pixels = decoded.read(numbers[i], rows, image.decode)
-            result[i] = tiff_pages.calibrate_axis(pixels, image.terms)
+            result[i] = tiff_pages.calibrated_values(pixels, image.terms)
 
         on_threads(fill, range(len(frames)))
         return result
@@ -99,7 +99,9 @@ def file_stack(path: Path, sinogram: bool, choice: str | None = None) -> Stack:
     frames = pixels.reshape(as_frames(pixels.shape, path, sinogram))
     return Stack(
         frames.shape,
-        lambda some, rows: tiff_pages.calibrate_axis(frames[some, rows], image.terms).astype("f4"),
+        lambda some, rows: tiff_pages.calibrated_values(frames[some, rows], image.terms).astype(
+            "f4"
+        ),
         files_fingerprint([path], frames.shape),
         name=str(path),
         stored=tiff_pages.calibrated_type(pixels.dtype, image.terms),

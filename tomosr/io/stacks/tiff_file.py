@@ -168,7 +168,7 @@ def _stack(path: Path, tiff: tifffile.TiffFile, frames: list[_Frame]) -> Stack:
             with tifffile.TiffFile(file_path) as tiff, np.errstate(over="ignore"):
                 for i in shares[share]:
                     pixels = read_frame(tiff, int(numbers[i]), rows)
-                    result[i] = tiff_pages.calibrate_axis(pixels, terms)
+                    result[i] = tiff_pages.calibrated_values(pixels, terms)
 
         with read_errors(path):
             on_threads(fill, range(len(shares)))

@@ -77,7 +77,7 @@ def calibration(imagej: Mapping[str, Any] | None, stored: np.dtype, name: object
     return () if coefficients == (0, 1) else coefficients
 
 
-def calibrate_axis(pixels: np.ndarray, terms: Calibration) -> np.ndarray:
+def calibrated_values(pixels: np.ndarray, terms: Calibration) -> np.ndarray:
     return np.polynomial.polynomial.polyval(pixels.astype(float), terms) if terms else pixels
 
 

@@ -175,9 +175,7 @@ class NNFDKDataModule(PairDataModule):
         return cached("voxels", key, compute)
 
     def _features(self, example: Example, scan: Scan, places: np.ndarray) -> dict[str, np.ndarray]:
-        """Return the features, baseline and target at `places`, rising flat indices into the
-        target.
-        """
+        """Return the features, baseline and target at `places`: rising flat indices."""
         z, y, x = np.unravel_index(places, example.target.shape)
         voxels = np.column_stack([example.slice_indices[z], y, x])
         fdk = self._fdk(scan, example.grid, self.bank)

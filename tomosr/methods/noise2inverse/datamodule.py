@@ -171,15 +171,11 @@ class Noise2InverseDataModule(BaseDataModule):
         slice_indices = working_slices(grid, self.splits * max(len(self.scans), 1))
 
         def compute() -> dict[str, np.ndarray]:
-            return {
-                "values": np.stack(
-                    [read_slices(self.recon(s, grid), slice_indices) for s in subsets]
-                )
-            }
+            volumes = [read_slices(self.recon(each, grid), slice_indices) for each in subsets]
+            return {"values": np.stack(volumes)}
 
-        values = cached("subsets", (self.recon, scan, self.splits, grid, slice_indices), compute)[
-            "values"
-        ]
+        key = self.recon, scan, self.splits, grid, slice_indices
+        values = cached("subsets", key, compute)["values"]
         return NoisyExample(scan, grid, slice_indices, values, truth)
 
 

@@ -41,9 +41,7 @@ class Codebook:
 
     @classmethod
     def of(cls, blocks: Sequence[np.ndarray], masks: Sequence[np.ndarray]) -> "Codebook":
-        """Return the clusters of the overview within `masks`. Each block exceeds its mask by
-        `REACH`.
-        """
+        """Return the overview's clusters within `masks`, which each block exceeds by `REACH`."""
         rng, parts = np.random.default_rng(0), []
         for block, mask in zip(blocks, masks, strict=True):
             parts.append(rng.permutation(features(block)[mask])[: MAX_SAMPLES // len(blocks)])

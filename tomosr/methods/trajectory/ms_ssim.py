@@ -13,8 +13,7 @@ C1, C2 = 0.01**2, 0.03**2
 
 
 def ms_ssim(images: Tensor, targets: Tensor) -> Tensor:
-    """Return the mean MS-SSIM (Wang, Simoncelli and Bovik, 2003) of images whose values span about
-    1.
+    """Return the mean MS-SSIM (Wang, Simoncelli and Bovik, 2003) of images that span about 1.
 
     They are (batch, channel, rows, columns). Scales smaller than the window are left out, and the
     others' weights made to sum to 1.

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from tomosr.geometry import Geometry, Grid
 from tomosr.operators import detector
-from tomosr.operators.backend import Pieces, batches, joined
+from tomosr.operators.backend import Pieces, even_slices, joined
 from tomosr.operators.cpu import fdk_kernels, pencil_kernels, slice_kernels, voxel_kernels
 from tomosr.operators.cpu.aligned import aligned_zeros, has_room
 from tomosr.operators.cpu.lanes import LANES
@@ -70,7 +70,7 @@ class Kernels:
             packed = aligned_zeros(*packed.shape).copy_(packed)
         matrices, threads = self._matrices[views].copy(), torch.get_num_threads()
         # Threads take views; if those are too few, they also take pencils and sum their shadows.
-        groups = batches(len(matrices), min(len(matrices) / threads, 8))
+        groups = even_slices(len(matrices), min(len(matrices) / threads, 8))
         parts = spans(len(self._pencils), LANES, max(threads // len(groups), 1)) or [(0, 0)]
         shape = len(parts), len(matrices), self.geometry.n_columns, packed.shape[1], self._n_rows
         images = aligned_zeros(*shape)

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from tomosr.geometry import Grid
-from tomosr.operators.backend import batches
+from tomosr.operators.backend import even_slices
 from tomosr.operators.fdk import FDK, SLAB_BYTES, Combine, combined
 from tomosr.operators.fdk_views import FilteredViews
 from tomosr.operators.fourier.lines import LEAST_GAIN, may_use
@@ -59,7 +59,7 @@ class FourierFBP:
         cure = "use recon.engine=auto, or choose a smaller grid.shape"
         require(self.least_bytes, memory, f"Fourier FBP onto slices of {height} x {width}", cure)
         most = min(min(memory / 4, SLAB_BYTES) / self._slice_bytes, self._most_slices)
-        return math.ceil(depth / len(batches(depth, most)))
+        return math.ceil(depth / len(even_slices(depth, most)))
 
     @torch.no_grad()
     def slab(
@@ -69,10 +69,10 @@ class FourierFBP:
         make, heights = self.slices.maker(fdk.filter), grid.coordinates(0)
         result = np.empty((len(heights), 1 if combine else fdk.n_filters, *grid.shape[1:]), "f4")
         at_once = min(torch.get_num_threads(), fdk.memory / 4 / self.slices.working_bytes)
-        for part in batches(len(heights), self._most_slices):
+        for part in even_slices(len(heights), self._most_slices):
             views = self._views(grid.slab(part.start, part.stop))
             images, indices = self._weighted(projections, views), range(part.start, part.stop)
-            for some in progress(batches(len(indices), at_once), "FBP"):
+            for some in progress(even_slices(len(indices), at_once), "FBP"):
                 jobs = [(images, views.upright_rows.start, heights[z]) for z in indices[some]]
                 made = thread_map(lambda job: make(*job), jobs)
                 for z, values in zip(indices[some], made, strict=True):
@@ -92,7 +92,7 @@ class FourierFBP:
     def _weighted(self, projections: Any, views: FilteredViews) -> np.ndarray:
         upright, size = self._fdk.plan.upright, self._fdk.view_bytes(views)
         images = np.empty((upright.n_views, len(views.upright_rows), upright.n_columns), np.float32)
-        groups = batches(len(images), min(BATCH_BYTES, self._fdk.memory / 32) / size)
+        groups = even_slices(len(images), min(BATCH_BYTES, self._fdk.memory / 32) / size)
         for some, block in self._fdk.read(projections, views, groups):
             images[some] = views.weighted(block[None], some)[0]
         return images

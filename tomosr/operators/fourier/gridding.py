@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 from scipy import fft
 
-from tomosr.operators.backend import batches
+from tomosr.operators.backend import even_slices
 from tomosr.operators.cpu.lanes import (
     LANES,
     filled,
@@ -83,7 +83,7 @@ class Gridding:
         spectrum[height : height + _TOP] += spectrum[:_TOP]
         spectrum[_TOP : _TALL - 1] += spectrum[height + _TOP :]
         columns = fft.ifft(spectrum[_TOP:][:height], axis=0, norm="forward", overwrite_x=True)
-        for some in batches(self.shape[0], 32):
+        for some in even_slices(self.shape[0], 32):
             rows = columns[self._rows[some]]
             # What fell beyond either end belongs to the other half, which mirrors this one.
             rows[:, _LEFT : 2 * _LEFT + 1] += rows[:, _LEFT::-1].conj()
@@ -98,7 +98,7 @@ class Gridding:
         (height, width), before = self._size, self.shape[1] // 2
         spectrum = self.zeros()
         inner = spectrum[_TOP:][:height]
-        for some in batches(self.shape[0], 32):
+        for some in even_slices(self.shape[0], 32):
             values = image[some] * (self._gains[0][some, None] * self._gains[1])
             padded = np.zeros((len(values), width), np.float32)
             padded[:, width - before :] = values[:, :before]

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from tomosr.geometry import Geometry, Grid
 from tomosr.operators import detector
-from tomosr.operators.backend import Pieces, batches, joined, uses_astra
+from tomosr.operators.backend import Pieces, even_slices, joined, uses_astra
 from tomosr.operators.fourier.gridding import Gridding
 from tomosr.operators.fourier.lines import (
     BLOCK,
@@ -120,7 +120,7 @@ class FourierProjector:
         seen = [
             (z, c) for z, rows in enumerate(self._shares) if rows for c in range(packed.shape[1])
         ]
-        return [seen[some] for some in batches(len(seen), self._at_once)]
+        return [seen[some] for some in even_slices(len(seen), self._at_once)]
 
     def _project(self, image: np.ndarray, views: slice) -> np.ndarray:
         fan, size = self._views.rebinning, self._views.fineness * self._period
@@ -128,7 +128,7 @@ class FourierProjector:
         spectrum = self._gridding.spectrum(image)
         rows = np.empty(fan.shape if fan else (len(lines), self._views.n_columns), np.float32)
         parallel = fan.inner(rows) if fan else rows
-        for some in batches(len(lines), BLOCK):
+        for some in even_slices(len(lines), BLOCK):
             waves = np.zeros((some.stop - some.start, size // 2 + 1), np.complex64)
             self._gridding.sample(spectrum, waves, responses[some], lines[some])
             waves[:, [0, -1]] *= 2  # which have no mirror image for `irfft` to add
@@ -140,7 +140,7 @@ class FourierProjector:
         lines, responses = self._lines(views)
         parallel = fan.parallel(rows * self._inverse_coverage[views], views) if fan else rows
         spectrum, image = self._gridding.zeros(), np.empty(self._gridding.shape, np.float32)
-        for some in batches(len(lines), BLOCK):
+        for some in even_slices(len(lines), BLOCK):
             waves = fft.rfft(parallel[some], size)
             self._gridding.spread(spectrum, waves, responses[some], lines[some])
         self._gridding.image(spectrum, image)

@@ -15,7 +15,7 @@ from torch.nn.functional import pad
 
 from tomosr.geometry import Grid
 from tomosr.operators import detector
-from tomosr.operators.backend import batches
+from tomosr.operators.backend import even_slices
 from tomosr.operators.fdk_views import ViewPlan
 from tomosr.operators.filters import filter_taps
 from tomosr.operators.fourier.gridding import Gridding
@@ -89,11 +89,11 @@ class FourierSlices:
         spectra = [self._gridding.zeros() for _ in responses]
         if self._rebinning:
             extended = np.zeros((len(images), self._width), np.float32)
-            for some in batches(len(images), BLOCK):
+            for some in even_slices(len(images), BLOCK):
                 self._extend(images[some], rows[some], extended[some])
             parallel = self._rebinning.parallel(extended)
         padded = np.zeros((BLOCK, size), np.float32)
-        for some in batches(len(self._lines), BLOCK):
+        for some in even_slices(len(self._lines), BLOCK):
             block = padded[: some.stop - some.start]
             if self._rebinning:
                 block[:, : parallel.shape[1]] = parallel[some]

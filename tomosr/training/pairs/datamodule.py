@@ -182,9 +182,8 @@ class PairDataModule(BaseDataModule):
             volume = target if isinstance(target, Volume) else self.target_recon(target, grid)
             return {"values": read_slices(volume, slice_indices)}
 
-        values = cached("target", (target, self.target_recon, grid, slice_indices), compute)[
-            "values"
-        ]
+        key = target, self.target_recon, grid, slice_indices
+        values = cached("target", key, compute)["values"]
         if not np.ptp(values) > 0:
             raise InputError(f"{target.name} gives a blank target. Check that it shows the sample.")
         return values

@@ -11,13 +11,13 @@ from tomosr.geometry import Scan, Volume
 from tomosr.methods.roi.info import ROISpec
 from tomosr.methods.roi.overview import Overview
 from tomosr.methods.roi.subpixel.air import Air, find_air
-from tomosr.methods.roi.subpixel.soap import SOAP
 from tomosr.methods.roi.subpixel.tiles import in_tiles, margin_for
 from tomosr.methods.roi.variant import Variant
 from tomosr.methods.roi.zoom.pair import MAX_REACH
 from tomosr.networks.subpixel import SubPixel, trimmed
 from tomosr.support.errors import InputError
 from tomosr.training.datamodule import Batch
+from tomosr.training.soap import SOAP
 
 LEARNING_RATE = 5e-3
 WEIGHT_DECAY, WEIGHT_DECAY_2D = 0.05, 0.3  # a network soon overfits a single slice

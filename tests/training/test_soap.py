@@ -1,6 +1,6 @@
 import torch
 
-from tomosr.methods.roi.subpixel.soap import SOAP
+from tomosr.training.soap import SOAP
 
 
 def test_it_solves_a_badly_conditioned_fit_that_adam_does_not():
