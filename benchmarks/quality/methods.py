@@ -49,11 +49,11 @@ def with_tv_targets(scans: list[Scan], **keys: Any) -> Any:
 
 # name: the module, its data, and its steps for one slice and for a volume
 LEARNED: dict[str, tuple[Any, Callable[..., Any], int, int]] = {
-    "`nnfdk`": (models.NNFDKModule, data.VoxelDataModule, 300, 300),
+    "`nnfdk`": (models.NNFDKModule, data.NNFDKDataModule, 300, 300),
     "`postprocess`": (models.PostprocessModule, PATCHES, 6400, 6400),
     "`postprocess recon=tv`": (models.PostprocessModule, partial(PATCHES, recon=TV()), 8000, 8000),
     TV_TARGETS: (models.PostprocessModule, with_tv_targets, 8000, 8000),
-    "`udnn`": (models.UDNNModule, partial(data.PatchDataModule, factor=4), 2400, 2400),
+    "`udnn`": (models.UDNNModule, partial(data.UDNNDataModule, factor=4), 2400, 2400),
     "`trajectory`": (models.TrajectoryModule, data.TrajectoryDataModule, 1800, 900),
     "`noise2inverse`": (
         models.Noise2InverseModule,

@@ -41,7 +41,7 @@ def whole(recon: Reconstruction, scan: Scan) -> np.ndarray:
 def ratios(scan: Scan, reference: np.ndarray, **source: Any) -> dict[str, float]:
     """Of each method on `scan`. The learned ones train on the `source` of their DataModules."""
     learned = {
-        "NN-FDK": fitted(models.NNFDKModule, data.VoxelDataModule(**source), 300),
+        "NN-FDK": fitted(models.NNFDKModule, data.NNFDKDataModule(**source), 300),
         "MS-D after FDK": fitted(
             models.PostprocessModule, data.PostprocessDataModule(**source, **SLICES), 2400
         ),

@@ -10,7 +10,7 @@ import numpy as np
 
 from benchmarks.common import chosen, disc, fitted, opened
 from benchmarks.tables import write_table
-from tomosr.data import PatchDataModule
+from tomosr.data import UDNNDataModule
 from tomosr.geometry import Scan
 from tomosr.methods.udnn.blurred_cubic import best_blur, blurred_cubic
 from tomosr.metrics.image import image_scores, mse, psnr
@@ -65,7 +65,7 @@ def main(names: list[str]) -> None:
             label, known, scans = "simulated pin", None, (Pin().scan(), Pin().scan(noisy=False))
         else:
             label, known, scans = "real discs", [opened(disc("ta"))], (opened(disc("td")),) * 2
-        model = fitted(UDNNModule, PatchDataModule(known, EVERY, ROWS[name]), STEPS)
+        model = fitted(UDNNModule, UDNNDataModule(known, EVERY, ROWS[name]), STEPS)
         rows = [
             {"Scan": f"{label}, {ROWS[name]}x", "PSNR of the": measure, "Sparse": ""}
             | {method.capitalize(): value for method, value in scores.items()}
