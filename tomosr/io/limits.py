@@ -13,7 +13,7 @@ FRAME_SIDE = 10**5
 FRAME_PIXELS = 10**9
 ARRAY_ROWS = 2 * 10**9
 ARRAY_VALUES = 10**13
-LARGEST_NUMBER = 1e12
+SMALLEST_NUMBER, LARGEST_NUMBER = 1e-30, 1e12
 
 
 def check_shape(name: object, shape: Sequence[int]) -> None:

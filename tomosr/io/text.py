@@ -60,6 +60,8 @@ def to_number(text: str) -> float | None:
     if not _NUMBER.fullmatch(text):
         return None
     number = float(text.replace(",", "."))
+    if abs(number) < limits.SMALLEST_NUMBER:  # rounding's residue, which would overflow a quotient
+        return 0.0
     return number if abs(number) <= limits.LARGEST_NUMBER else None
 
 

@@ -160,6 +160,15 @@ def test_angle_files(tmp_path, text, encoding):
     assert list(read_angles(tmp_path / "angles.txt")) == [0, 0.5, 1, 1.5]
 
 
+def test_a_spreadsheets_note_may_have_several_lines(tmp_path):
+    path, rows = (
+        tmp_path / "a.csv",
+        'view,angle,note\n0,0.5,"a ""b""\n7, c"\n1,2.5,ok\n2,4.5,2" off\n',
+    )
+    path.write_text(rows + '3,6.5,3" off\n')
+    assert read_angles(path).tolist() == [0.5, 2.5, 4.5, 6.5]
+
+
 def test_whole_angles_beside_their_view_numbers(tmp_path):
     (tmp_path / "angles.csv").write_text("0,0\n1,60\n2,120\n")
     assert list(read_angles(tmp_path / "angles.csv")) == [0, 60, 120]

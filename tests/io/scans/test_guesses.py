@@ -136,7 +136,7 @@ def test_the_images_tell_the_sign_of_an_offset(tmp_path, center):
     assert read_scan(tmp_path).geometry.center == pytest.approx(center)
 
 
-@pytest.mark.parametrize(("row", "span"), [(10, -360), (37.5, -360), (10, 360)])
+@pytest.mark.parametrize(("row", "span"), [(10, 360), (37.5, 360), (10, -360)])
 def test_the_images_tell_the_side_of_the_optical_axis(tmp_path, row, span, caplog):
     scan = lumpy(circle("cone", rows=48, span=span, center_row=row), lumps=120)
     write_images(tmp_path, "b_{:04d}.tif", counts(noisy(scan, 20000).projections))
@@ -150,7 +150,7 @@ def test_the_images_tell_the_side_of_the_optical_axis(tmp_path, row, span, caplo
 
 @pytest.mark.parametrize("sign", [-1, 1, 0])
 def test_skyscans_drift_table_is_used_as_the_images_show(tmp_path, sign):
-    geometry = circle("cone", rows=1, columns=48, span=-360, source_origin=128, source_detector=256)
+    geometry = circle("cone", rows=1, columns=48, span=360, source_origin=128, source_detector=256)
     table = np.stack([4 * np.linspace(1, 0, 90) ** 2, np.zeros(90)], 1)
     write_images(tmp_path, "b_{:04d}.tif", counts(lumpy(geometry, drift=sign * table).projections))
     (tmp_path / "b_.log").write_text(BRUKER)
@@ -168,3 +168,13 @@ def test_real_flexray_folders(real_data, name, views, center, caplog):
     np.testing.assert_allclose(geometry.angles, np.arange(views) * 360 / views, atol=1e-9)
     assert geometry.center == pytest.approx(center, abs=0.5)
     assert not warnings(caplog)
+
+
+@pytest.mark.parametrize("offset", [3, -3])
+def test_the_images_tell_the_sign_of_phoenixs_offset(tmp_path, offset, caplog):
+    images = lumpy(circle("cone", span=360, center=31.5 + offset)).projections
+    write_images(tmp_path, "a{:05d}.tif", counts(images), first=1)
+    header = "[Geometry]\nFOD=128\nFDD=256\nVoxelSizeX=1\nCalibValue=3\n[Image]\nFreeRay=50000\n"
+    (tmp_path / "a.pca").write_text(header + "[CT]\nNumberImages=90\nRotationSector=360\n")
+    assert read_scan(tmp_path).geometry.center == pytest.approx(31.5 + offset)
+    assert len(warnings(caplog)) == (offset < 0)

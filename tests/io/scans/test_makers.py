@@ -1,5 +1,7 @@
 """Zeiss, Waygate phoenix and North Star."""
 
+import re
+
 import numpy as np
 import pytest
 import tifffile
@@ -140,7 +142,7 @@ def test_real_zeiss_files(real_data):
     st.booleans(),
 )
 def test_phoenix(tmp_path_factory, name, encoding, commas):
-    folder, images = tmp_path_factory.mktemp("scan"), bead_images(DEGREES)
+    folder, images = tmp_path_factory.mktemp("scan"), bead_images(-DEGREES)
     write_images(folder, name + "{:05}.tif", counts(images), first=1)
     for stem in (name, f"{name}_copy"):
         (folder / f"{stem}.pca").write_text(PCA.replace(".", "," if commas else "."), encoding)
@@ -155,11 +157,10 @@ def test_phoenix(tmp_path_factory, name, encoding, commas):
         ("[Multiscan]\nActive=1\nNrScans=3", "first of 3 stacked"),
         ("[Helixscan]\nActive=1", "helix"),
         ("[VSensor]\nNumTiles=2", "tiles"),
-        ("[Geometry]\nCalibValue=-7.5", "CalibValue=-7.5"),
     ],
 )
 def test_phoenix_modes_are_named(tmp_path, caplog, lines, warning):
-    images = counts(bead_images(DEGREES))
+    images = counts(bead_images(-DEGREES))
     write_images(
         tmp_path, "a{:05}.tif", np.tile(images, (1 + 2 * ("Multi" in lines), 1, 1)), first=1
     )
@@ -248,6 +249,15 @@ def test_cut_or_absurd_headers_are_refused(tmp_path):
             (tmp_path / name).write_text(faulty)
             with pytest.raises(InputError, match=name):
                 read_scan(tmp_path / name)
+
+
+@pytest.mark.parametrize("tiny", ["1e-300", "1e-20"])
+def test_a_vanishing_pitch_is_refused(tmp_path, tiny):
+    write_northstar(tmp_path)
+    path = tmp_path / "a.nsipro"
+    path.write_text(re.sub(r"<pitch>\S+", f"<pitch>{tiny}", path.read_text()))
+    with pytest.raises(InputError, match="pitch"):
+        read_scan(path)
 
 
 NAMES = st.sampled_from(["a", "b c", "d"])

@@ -179,7 +179,7 @@ def test_old_nikon_headers_give_the_axis_at_the_detector(folder):
     assert_shows_bead(read_scan(folder), images)
 
 
-@pytest.mark.parametrize(("direction", "step"), [("CC", 20), ("CW", -20)])
+@pytest.mark.parametrize(("direction", "step"), [("CC", -20), ("CW", 20)])
 def test_bruker(folder, direction, step):
     images = bead_images(step * np.arange(12), center_row=13.5)
     write_images(folder, "tooth~00{:08d}.tif", counts(images))
@@ -293,6 +293,7 @@ def test_real_headers(real_data):
         expected = json.loads(path.read_text())
         geometry = open_scan(path.parent, {}, need_images=False).scan.geometry
         repeats = path.parent.parent.name == "tescan"
+        sense = 1 if path.parent.parent.name.startswith("bruker") else -1
         assert expected == pytest.approx(
             {
                 "source_origin_mm": geometry.source_origin,
@@ -301,8 +302,8 @@ def test_real_headers(real_data):
                 "rows": geometry.n_rows,
                 "columns": geometry.n_columns,
                 "views": geometry.n_views + repeats,
-                "first_angle_deg": -geometry.angles[0],
-                "angle_step_deg": geometry.angles[0] - geometry.angles[1],
+                "first_angle_deg": sense * geometry.angles[0],
+                "angle_step_deg": sense * (geometry.angles[1] - geometry.angles[0]),
             },
             rel=1e-5,
         )

@@ -88,7 +88,9 @@ def header_recording(
     known = {key: value for key, value in keys.items() if value is not None}
     stated = (shape[0], shape[1]) if shape[0] and shape[1] else None
     views = (count or max(images, default=first) - first + 1) - repeats
-    assumed = {"reverse": "false: the side nearest the source moves toward higher columns"}
+    angles = known.get("angles")
+    side = "lower" if isinstance(angles, dict) and angles["step"] > 0 else "higher"
+    assumed = {"reverse": f"false: the side nearest the source moves toward {side} columns"}
     left_out = {"last view": "it repeats the first"} if repeats else {}
     if not images:
         absent = f"{path} has no images beside it, such as {expected.name}."
@@ -108,7 +110,6 @@ def header_recording(
         raise InputError(f"{path} lists {views} views from {expected.name}, but none is there.")
     present, listed = max(images) - first + 1, views + repeats
     gaps = [n for n in range(first, first + min(views, present)) if n not in images]
-    angles = known.get("angles")
     # Scanners often take one image more than they list.
     miscounted = isinstance(angles, dict) and present > 2 and not -1 <= present - listed <= 1
     if not miscounted:
@@ -145,7 +146,7 @@ def ends_repeat(count: int | None, step: float | None) -> bool:
 
 
 def vendor_angles(start: float | None, step: float | None) -> dict[str, float] | None:
-    """Return the key `angles`, negated: laboratory scanners turn against tomosr's convention."""
+    """Return the key `angles`, negated for scanners that turn against tomosr's convention."""
     return {"start": 0.0 - (start or 0), "step": -step} if step else None
 
 

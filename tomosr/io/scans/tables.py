@@ -17,6 +17,7 @@ from tomosr.support.errors import InputError
 
 log = logging.getLogger(__name__)
 
+_QUOTED_ROW = r'(?m)^(?:[^"#\n]*(?<![^,;\t\n"])"[^"]{0,2000}")+[^"\n]*$'
 _SHIFT_TITLES = "d?[xu]|columns?|horizontal", "d?[yv]|rows?|vertical"
 
 
@@ -93,6 +94,8 @@ def _parse(text: str, path: Path) -> tuple[np.ndarray, list[str]]:
     if text.count("\n") > 2 * limits.FRAMES + 100:
         raise InputError(f"{path} is over the limit of {limits.FRAMES:,} views.")
     text = re.sub(r'"(-?[0-9]+),([0-9]+)"', r"\1.\2", text)
+    # A spreadsheet quotes a cell that has line breaks. They move to the row's end, for the count.
+    text = re.sub(_QUOTED_ROW, _on_one_line, text)
     lines = [line.partition("#")[0].strip(" \t;,") for line in text.split("\n")]
     numbered = [(i, line) for i, line in enumerate(lines, 1) if line.strip(" \t;,\"'")]
     # Nikon's _ctdata.txt has numbers between its two title rows.
@@ -116,6 +119,10 @@ def _parse(text: str, path: Path) -> tuple[np.ndarray, list[str]]:
                 f"{len(rows[0])}."
             )
     return np.array(rows, float), re.split("[;,\t]+", titles[-1]) if titles else []
+
+
+def _on_one_line(row: re.Match) -> str:
+    return row[0].replace("\n", " ") + "\n" * row[0].count("\n")
 
 
 def _is_title(line: str) -> bool:

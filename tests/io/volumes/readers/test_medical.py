@@ -111,6 +111,26 @@ def test_a_plain_array_in_nifti_comes_back_as_it_was(tmp_path):
     )
 
 
+@pytest.mark.parametrize("code", [1, 2])
+def test_a_nifti_with_an_origin_is_placed_whoever_saved_it(tmp_path, code):
+    image = nibabel.Nifti1Image(np.zeros((5, 3, 1), "u1"), None)
+    image.set_sform(nibabel.affines.from_matvec(2 * np.eye(3), (30, 20, 10)), code)
+    nibabel.save(image, tmp_path / "a.nii")
+    assert read_volume(tmp_path / "a.nii").grid.center == (10, -22, -34)
+
+
+@pytest.mark.parametrize(
+    ("origin", "step", "key"), [("2,5,4,5,29", "1", "origin"), ("2,4,29", "1,5", "directions")]
+)
+def test_decimal_commas_in_a_nrrds_vectors_are_refused(tmp_path, origin, step, key):
+    lines = ["NRRD0004", "type: uint8", "dimension: 3", "space: LPS", "sizes: 2 2 2"]
+    lines += [f"space directions: ({step},0,0) (0,{step},0) (0,0,{step})", "encoding: raw"]
+    lines += [f"space origin: ({origin})", "", 8 * "a"]
+    (tmp_path / "a.nrrd").write_text("\n".join(lines))
+    with pytest.raises(InputError, match=f"space {key} .* decimal commas"):
+        read_volume(tmp_path / "a.nrrd")
+
+
 def test_a_default_voxel_of_one_is_doubted_unless_given(tmp_path, caplog):
     nibabel.save(nibabel.Nifti1Image(VALUES.T.astype("u1"), np.eye(4)), tmp_path / "a.nii")
     assert read_volume(tmp_path / "a.nii", 0.02).grid.center == (0, 0, 0)

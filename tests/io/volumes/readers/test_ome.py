@@ -72,8 +72,9 @@ def test_imagej_units_may_differ_by_axis_and_a_missing_spacing_is_named(tmp_path
 
     assert_reads(write(unit="mm", yunit="cm", zunit="microns", spacing=500), center=0)
     assert not caplog.text
-    assert read_volume(write(unit="mm")).grid.voxel_size == (0.125, 0.025, 0.125)
+    assert read_volume(write(unit="mm")).grid.voxel_size == (1, 0.025, 0.125)
     assert "no spacing" in caplog.text
+    assert is_volume(write(unit="mm"))
     for unit in ("inch", "pixel"):
         with pytest.raises(InputError, match="Give voxel"):
             read_volume(write(unit=unit))

@@ -12,7 +12,6 @@ from tomosr.io.scans.header import (
     header_recording,
     numbered_images,
     only_header,
-    vendor_angles,
 )
 from tomosr.io.scans.per_frame import view_shifts
 from tomosr.io.scans.recording import Recording
@@ -63,14 +62,14 @@ def read(path: Path) -> Recording:
             "source_origin": near,
             "source_detector": far,
             "pixel": _pixel(header, near, far),
-            "angles": vendor_angles(0, step and (-step if clockwise else step)),
+            "angles": {"start": 0.0, "step": -step if clockwise else step} if step else None,
         },
     )
     _add_optical_axis(recording, header)
     _add_drift(recording, path, prefix)
     if (height := header.number("Scanning position", "Vertical Object Position (mm)")) is not None:
         recording.stage = height, 0.0, 0.0
-    _note_assumptions(recording, header, clockwise)
+    _note_assumptions(recording, header)
     _warn_of_modes(header, prefix)
     return recording
 
@@ -115,10 +114,8 @@ def _add_drift(recording: Recording, path: Path, prefix: str) -> None:
         recording.left_out[table.name] = "it is damaged, or does not fit the views"
 
 
-def _note_assumptions(recording: Recording, header: Header, clockwise: bool) -> None:
+def _note_assumptions(recording: Recording, header: Header) -> None:
     assumed = recording.assumed
-    if clockwise:
-        assumed["reverse"] = "false: with CW, the side nearest the source moves to lower columns"
     if recording.keys["white"] == "auto":
         assumed["white"] = "auto, as the log has no Reference Intensity"
     part = (header.count("Current scan number") or 1) - 1

@@ -30,7 +30,7 @@ def read(path: Path) -> Recording:
     step = project.number("Object Radiograph/angleStep")
     sense = 1 if project.is_true("Geometry/Processed/clockwise") else -1
     pitch = project.numbers("Object Radiograph/pitch", count=2)
-    if pitch is not None and pitch.min() <= 0:
+    if pitch is not None and pitch.min() <= 1e-9:
         project.refuse("Object Radiograph/pitch", "two sizes above 0")
     pattern = project.text("Object Radiograph/file").replace("\\", "/") or "Radiographs*/*.tif"
     recording = header_recording(

@@ -8,7 +8,6 @@ from tomosr.io.scans.header import (
     header_recording,
     numbered_images,
     only_header,
-    vendor_angles,
 )
 from tomosr.io.scans.recording import Recording
 from tomosr.support.errors import InputError
@@ -52,20 +51,25 @@ def read(path: Path) -> Recording:
             "source_origin": near,
             "source_detector": far,
             "pixel": _pixel(header, near, far),
-            "angles": vendor_angles(0, sector / count if sector and count else None),
+            "angles": {"start": 0.0, "step": sector / count} if sector and count else None,
         },
     )
     # The other axes move the whole table, so only the height tells one scan from another.
     if (height := header.number("[Axis] YSample")) is not None:
         recording.stage = height, 0.0, 0.0
-    # The header's cx is always the middle, whatever the axis does.
-    offset = header.number("[Geometry] CalibValue") or 0
-    unused = f", though CalibValue={offset:g} may be its offset" if offset else ""
-    recording.assumed["center"] = f"the middle column{unused}; try center=auto"
-    if abs(offset) >= 0.5 and not recording.absent:
-        recording.doubtful.add("center")
+    _add_center(recording, header)
     _warn_of_modes(header)
     return recording
+
+
+def _add_center(recording: Recording, header: Header) -> None:
+    """Take `CalibValue` as the axis's offset in pixels. The header's cx is always the middle."""
+    recording.assumed["center"] = "the middle column; try center=auto"
+    if offset := header.number("[Geometry] CalibValue"):
+        middle = (recording.frames.shape[2] - 1) / 2
+        recording.keys["center"] = middle + offset
+        recording.opposite_sign_values["center"] = middle - offset
+        recording.assumed["center"] = f"the middle column plus CalibValue={offset:g}"
 
 
 def _pixel(header: Header, near: float | None, far: float | None) -> list[float] | None:

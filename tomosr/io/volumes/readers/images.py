@@ -31,6 +31,7 @@ class _Notes(NamedTuple):
     voxel: list[float | None] = [None] * 3
     image: ome.Pixels | None = None
     axes: str = ""
+    is_spacing_implied: bool = False
 
 
 def states_a_volume(path: Path) -> bool:
@@ -57,6 +58,8 @@ def read(path: Path, choice: str | None) -> StoredVolume:
     if not (height and width):
         return StoredVolume(slices)
     volume = StoredVolume(slices, [depth or width, height, width])
+    if notes.is_spacing_implied:
+        return replace(volume, doubt="it states no spacing of slices, which to ImageJ means 1 unit")
     if depth is None and len(slices) > 1:
         return replace(volume, doubt="it states no spacing of slices, so cubes are assumed")
     return volume
@@ -87,22 +90,28 @@ def _notes(path: Path) -> _Notes:
             image = max(images, key=lambda each: each.count)
             is_set = ome.spans_files(tiff.ome_metadata)
             return _Notes(voxel=image.voxel, image=image if is_set else None)
-        voxel, axes = _imagej_voxel(imagej, page.resolution), shaped_metadata(page).get("axes", "")
+        # ImageJ leaves out a spacing of exactly 1.
+        is_implied = "spacing" not in imagej and imagej.get("slices", 1) != 1
+        voxel = _imagej_voxel(imagej, page.resolution, is_implied)
+        axes = shaped_metadata(page).get("axes", "")
     info = None
     with suppress(TypeError, ValueError, RecursionError):
         info = json.loads(imagej.get("Info", ""))
     if isinstance(info, dict) and stamped_kind(info):
         check_version("volume", info, path)
         return _Notes(own=info)
-    return _Notes(voxel=voxel, axes=str(axes).upper())
+    return _Notes(voxel=voxel, axes=str(axes).upper(), is_spacing_implied=is_implied)
 
 
-def _imagej_voxel(imagej: dict[str, Any], per_unit: tuple[float, float]) -> list[float | None]:
+def _imagej_voxel(
+    imagej: dict[str, Any], per_unit: tuple[float, float], is_spacing_implied: bool
+) -> list[float | None]:
     """Each axis may have a unit of its own."""
     unit, spacing = str(imagej.get("unit", "")), imagej.get("spacing")
     x, y = (1 / count if count > 0 else None for count in per_unit)
     z = abs(spacing) if isinstance(spacing, int | float) and math.isfinite(spacing) else None
     if z is None and unit == "inch":  # a printer's resolution, which ImageJ keeps
         return [None] * 3
+    z = 1 if is_spacing_implied else z
     units = (millimetres_in(str(imagej.get(key, unit))) for key in ("zunit", "yunit", "unit"))
     return [size * mm if size and mm else None for size, mm in zip((z, y, x), units, strict=True)]

@@ -1,5 +1,6 @@
 """NIfTI 1 and 2: .nii and .nii.gz."""
 
+import logging
 import math
 from dataclasses import replace
 from pathlib import Path
@@ -14,6 +15,8 @@ from tomosr.io.stacks.stack import raw_stack, read_errors
 from tomosr.io.volumes.orientation import oriented
 from tomosr.io.volumes.stored import StoredVolume, scaled
 from tomosr.support.errors import InputError
+
+log = logging.getLogger(__name__)
 
 _UNITS = {1: 1e3, 2: 1.0, 3: 1e-3}  # by the low bits of xyzt_units
 _SCANNER = 1  # the code of an affine that gives the scanner's own coordinates
@@ -38,7 +41,9 @@ def read(path: Path, choice: str | None) -> StoredVolume:
         stack = raw_stack(path.absolute(), values.offset + index * size, shape, stored)
     stack = scaled(stack, float(values.slope), float(values.inter))
     affine = affine[:3] * (unit or 1)
-    if space and not _is_plain_array(affine, space):
+    if space and _is_plain_array(affine, space):
+        log.info("%s has no origin and no turn, so it is read as a plain array.", path)
+    elif space:
         affine = affine * [[-1], [-1], [1]]  # to DICOM's coordinates, half a turn about z
     volume = oriented(stack, affine[::-1, 2::-1].T, affine[::-1, 3] if space else None)
     if unit is None and volume.voxel == [1, 1, 1]:
@@ -48,5 +53,5 @@ def read(path: Path, choice: str | None) -> StoredVolume:
 
 def _is_plain_array(affine: np.ndarray, space: int) -> bool:
     """An array that was saved with just a voxel size, whose writer expects it back as it was."""
-    steps = affine[:, :3]
-    return space != _SCANNER and np.array_equal(steps, np.diag(np.abs(steps.diagonal())))
+    plain = np.eye(3, 4) * np.abs(affine.diagonal())[:, None]
+    return space != _SCANNER and np.array_equal(affine, plain)

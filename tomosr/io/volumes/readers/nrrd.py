@@ -53,6 +53,15 @@ def _header(path: Path) -> tuple[dict[str, Any], int]:
         raise InputError(f"{path} spreads its values over many files. Save it as one .nrrd.")
     fields = nrrd.read_header(lines or ["empty"])
     header = {key.replace(" ", ""): value for key, value in fields.items()}
+    # With decimal commas, (2,5,4,5) is two numbers; read as four, it would misplace the volume.
+    has_time = re.search("(time|st)$", header.get("space", "").lower())
+    count = header.get("spacedimension", 4 if has_time else 3)
+    for key, name in (("spaceorigin", "space origin"), ("spacedirections", "space directions")):
+        if key in header and np.shape(header[key])[-1] > count:
+            raise InputError(
+                f"{path}: its {name} has more than {count} numbers to a vector, as decimal commas "
+                "would give. Write them with decimal points in the header."
+            )
     if lacking := {"sizes", "type", "encoding"} - header.keys():
         raise ValueError(f"its header lacks {min(lacking)}")
     return header, end.end() if end else len(content)
