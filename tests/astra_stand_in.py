@@ -41,11 +41,13 @@ class StandInAstra:
         volume, images, low, voxel, views, cone = self._unpack(projector, *data)
         config, (source, middle, u, v) = self.configs[projector], views.transpose(1, 0, 2)
         weights, power = voxel.prod() / np.linalg.norm(np.cross(u, v), axis=1), 2
+        points = config["options"]["VoxelSuperSampling"]
         if config.get("ProjectionKernel") == "2d_weighting":
             weights, power = voxel[:2].prod() / np.linalg.norm(u, axis=1), 1
+            points = 1 if cone else points  # that kernel has no supersampled form
         maps = np.linalg.inv(np.stack([u, v, middle - source if cone else source], 2)) * voxel
         first = (low - (source if cone else middle)) / voxel + 0.5
-        offsets = _offsets(config["options"]["VoxelSuperSampling"])
+        offsets = _offsets(points)
         volume[:] = 0
         _smear(volume, np.pad(images, 1), maps, first, weights, power * cone, offsets)
 

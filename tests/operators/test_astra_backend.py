@@ -7,6 +7,7 @@ import pytest
 import torch
 
 from tests.operators.balls import circular, wobbling
+from tests.operators.setups import noise
 from tomosr.geometry import Grid
 from tomosr.operators import backend
 from tomosr.operators.fdk import FDK
@@ -103,6 +104,14 @@ def test_scaling_matches_the_cpu(gpu, name, device):
     compare_back_ends(name, device, 0.02)
     assert gpu.used == {1 if device == "cpu" else 0}  # the rank's own, unless the data has one
     assert_all_freed(gpu.astra.calls)
+
+
+def test_a_fan_on_coarse_voxels_is_left_to_the_cpu(gpu):
+    """ASTRA's transpose would take one point of each voxel, and so alias."""
+    geometry, grid = GEOMETRIES["fan"], Grid((1, 8, 8), 3.0)
+    images = noise(geometry.shape)
+    found, expected = (Projector(geometry, grid, each).T(images) for each in ("astra", "cpu"))
+    assert distance(found, expected) < 0.02
 
 
 @pytest.fixture

@@ -25,14 +25,21 @@ from tomosr.support.errors import GpuError
 _TEXTURE_LIMIT = 2048  # views or slices in one call
 
 
-def supports(geometry: Geometry, interpolate: bool = False) -> bool:
+def supports(geometry: Geometry, grid: Grid | None = None, interpolate: bool = False) -> bool:
     """Whether ASTRA can project this scan, or with `interpolate` back project it for FDK.
 
-    It has no stack of fans, nor the transpose of a fan beam's FBP; the CPU does those.
+    It has no stack of fans, nor the transpose of a fan beam's FBP. Nor does it supersample a fan's
+    voxels, as a coarse `grid` needs. The CPU does those.
     """
     if geometry.beam == "parallel":
         return True
-    return not interpolate if geometry.is_2d else geometry.beam == "cone"
+    if not geometry.is_2d:
+        return geometry.beam == "cone"
+    return not interpolate and (grid is None or round(_pixels_a_voxel(geometry, grid)) < 2)
+
+
+def _pixels_a_voxel(geometry: Geometry, grid: Grid) -> float:
+    return grid.voxel_size[2] * geometry.magnification / geometry.pixel[1]
 
 
 class AstraBackend:
@@ -54,7 +61,7 @@ class AstraBackend:
         self._gpu, self.device, self._interpolate = gpu, device, interpolate
         self._chunk_bytes = min(free_bytes(gpu), memory) / 8
 
-        ratio = grid.voxel_size[2] * geometry.magnification / geometry.pixel[1]
+        ratio = _pixels_a_voxel(geometry, grid)
         rays, points = (1, 1) if interpolate else (round(1 / ratio), round(ratio))
         self._options = {
             "DetectorSuperSampling": max(rays, 1),

@@ -98,7 +98,7 @@ class Projector(nn.Module):
         if uses_astra(self.backend, device):
             from tomosr.operators.astra_backend import AstraBackend, supports
 
-            if supports(self._levelled):
+            if supports(self._levelled, self.grid):
                 # An iterative method holds about this many volumes and stacks of projections.
                 needed = 4 * (6 * self.grid.n_voxels + 4 * math.prod(self.geometry.shape))
                 gpu, home = gpu_for(device), home_for(needed, device)
