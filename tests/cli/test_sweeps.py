@@ -56,6 +56,16 @@ def test_compare_ranks_by_validation_unless_asked(tmp_path, capsys):
     assert [row["run"] for row in ranking(capsys, tmp_path, "by=mse_ratio")] == ["b", "a"]
 
 
+def test_compare_repeats_doubts_and_takes_a_renamed_class_for_the_same(tmp_path, capsys, caplog):
+    metrics = train("udnn", tmp_path / "a", "trainer.max_steps=1")
+    (tmp_path / "b").mkdir()
+    metrics["config"]["data"]["_target_"] = "tomosr.data.patch.PatchDataModule"
+    metrics["config"]["seed"] += 1
+    (tmp_path / "b/metrics.json").write_text(json.dumps(metrics | {"doubts": ["It moved."]}))
+    assert list(ranking(capsys, tmp_path)[0])[-2:] == ["steps", "seed"]
+    assert "The scores of b may mislead. It moved." in caplog.text
+
+
 def test_compare_needs_a_run(tmp_path):
     with pytest.raises(InputError, match="no finished run"):
         run(["compare", str(tmp_path)])

@@ -11,6 +11,7 @@ from typing import NoReturn
 
 from tomosr.support.errors import InputError
 from tomosr.support.files import DISK_FULL
+from tomosr.support.names import printable
 
 
 @contextmanager
@@ -59,7 +60,7 @@ class _Console(logging.Handler):
         from tqdm import tqdm  # keeps clear of a progress bar
 
         prefix = "Warning: " if record.levelno >= logging.WARNING else ""
-        tqdm.write(prefix + record.getMessage(), file=sys.stderr)
+        tqdm.write(prefix + printable(record.getMessage()), file=sys.stderr)
 
 
 def _interrupt(number: int, frame: object) -> NoReturn:

@@ -1,9 +1,9 @@
 """The rules that every command's results follow."""
 
 import json
-import logging
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -14,26 +14,34 @@ from tomosr.io.volumes.encoding import Encoding
 from tomosr.io.volumes.replaceable import contents
 from tomosr.support.errors import InputError
 from tomosr.support.files import replacing
-
-log = logging.getLogger(__name__)
+from tomosr.support.locks import locked
+from tomosr.support.names import printable
+from tomosr.support.ranks import SINGLE_PROCESS, ProcessGroup
 
 METRICS_FORMAT = {"format": "tomosr-metrics", "format_version": 1}
 
 
-def claim(path: Path, config: Config, key: str = "output") -> bool:
-    """Whether `path` is still to be written. Refuses to overwrite unless told to."""
+def claim(path: Path, config: Config, key: str = "output") -> None:
+    """Refuse to overwrite unless told to. With `resume`, that is left to `is_finished`."""
     for other in SOURCE_KEYS:
         if isinstance(config.get(other), str) and Path(config[other]).resolve() == path.resolve():
             raise InputError(f"{path} is also {other}=. Choose another {key}=.")
-    if not path.exists() or (path.is_dir() and not contents(path)):
-        return True
-    unfinished = path.with_name(f"{path.name}.partial").exists()
-    if config.get("resume") and not unfinished:
-        log.info("%s is already finished.", path)
-        return False
-    if not (config["overwrite"] or config.get("resume")):
+    is_there = path.exists() and not (path.is_dir() and not contents(path))
+    if is_there and not (config["overwrite"] or config.get("resume")):
         raise InputError(f"{path} exists. Add overwrite=true to replace it, or change {key}=.")
-    return True
+
+
+@contextmanager
+def reserved(
+    path: Path, config: Config, key: str = "output", group: ProcessGroup = SINGLE_PROCESS
+) -> Iterator[None]:
+    """Claim `path`, and keep other commands from it. Rank 0 does so for all, who wait for it."""
+    with ExitStack() as stack:
+        if group.is_global_zero:
+            stack.enter_context(locked(path))
+            claim(path, config, key)
+        group.barrier()
+        yield
 
 
 def encoding_of(config: Config) -> Encoding:
@@ -45,6 +53,7 @@ def content_keys(config: Config) -> Config:
     keys = result_affecting_keys(config)
     for key in ("dtype", "range"):  # the writer itself compares these
         keys.pop(key, None)
+    keys.pop("check", None)  # which decides only what is said
     if keys.get("skip") is None:  # as in a job begun before there was such a key
         keys.pop("skip", None)
     return keys
@@ -67,7 +76,9 @@ def table(rows: Sequence[Mapping[str, Any]]) -> str:
 def cell(value: Any) -> str:
     if isinstance(value, list | tuple):
         return f"[{','.join(map(cell, value))}]"
-    return f"{value:.4g}" if isinstance(value, float) else "null" if value is None else str(value)
+    if isinstance(value, float):
+        return f"{value:.4g}"
+    return "null" if value is None else printable(str(value))
 
 
 def to_json(content: Any) -> str:

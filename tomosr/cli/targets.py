@@ -2,10 +2,10 @@
 
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass
 from itertools import permutations
 from pathlib import Path
 
+from tomosr.cli.finished import is_finished
 from tomosr.cli.hydra.config import Config
 from tomosr.cli.hydra.path_keys import PATH_KEYS, RESULT_KEYS
 from tomosr.cli.outputs import claim
@@ -15,20 +15,16 @@ from tomosr.io.volumes.replaceable import check_replaceable
 from tomosr.support.errors import InputError
 
 
-@dataclass(frozen=True)
-class Targets:
-    """The files of one scan. Each is None if it is not wanted, or is finished already."""
+def claim_targets(
+    sources: Sequence[Scan | Volume], config: Config, model: str
+) -> list[dict[str, Path]]:
+    """For each source the files still to write, by their keys. `model` is a digest of its weights.
 
-    volume: Path | None
-    scan: Path | None
-    uncertainty: Path | None
-
-
-def claim_targets(sources: Sequence[Scan | Volume], config: Config) -> list[Targets]:
-    """The files to write for each source. Any refusal comes now, before the first is worked on."""
+    Any refusal comes now, before the first is worked on.
+    """
     inputs = {Path(source.name).resolve() for source in sources}
     targets = []
-    for paths in _paths(sources, config):
+    for source, paths in zip(sources, _paths(sources, config), strict=True):
         _check_apart(paths)
         waiting = {}
         for key, path in paths.items():
@@ -36,11 +32,13 @@ def claim_targets(sources: Sequence[Scan | Volume], config: Config) -> list[Targ
                 check_replaceable(path, key)
             if path.resolve() in inputs and config["input"] != config[key]:
                 raise InputError(f"{path} is one of the scans. Choose another {key}=.")
-            if claim(path, config, key):
+            claim(path, config, key)
+            if key == "output_scan":
+                if "output" in waiting:  # the volume is made from it, so it is made anew too
+                    waiting[key] = path
+            elif not is_finished(path, config, (model, source), key):
                 waiting[key] = path
-        targets.append(
-            Targets(waiting.get("output"), paths.get("output_scan"), waiting.get("uncertainty"))
-        )
+        targets.append(waiting)
     return targets
 
 

@@ -23,6 +23,7 @@ class Comparison:
         extra: Further plain values for metrics.json.
         classical: Which of `baselines` is the best method that needs no network.
         skipped: The reason for each baseline that was not run, by its name.
+        doubts: Sentences on why the scores may mislead. They are shown wherever the scores are.
 
     Examples:
         >>> import numpy as np
@@ -40,6 +41,7 @@ class Comparison:
     extra: dict[str, Any] = field(default_factory=dict)
     classical: str | None = None
     skipped: dict[str, str] = field(default_factory=dict)
+    doubts: list[str] = field(default_factory=list)
 
     @property
     def volumes(self) -> dict[str, np.ndarray]:
@@ -60,6 +62,7 @@ class Comparison:
             "mse_ratio": ratio(baseline),
             **({"best_classical": best, "mse_ratio_best": ratio(best)} if best else {}),
             "skipped_baselines": self.skipped,
+            "doubts": self.doubts,
             "scores": scores,
             **self.extra,
         }

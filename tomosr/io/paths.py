@@ -7,6 +7,7 @@ from collections.abc import Iterable
 from fnmatch import fnmatchcase
 from pathlib import Path
 
+from tomosr.io.changes import noted_state
 from tomosr.support.cache import digest
 from tomosr.support.errors import InputError
 
@@ -78,11 +79,7 @@ def missing(path: Path) -> InputError:
 
 def files_fingerprint(paths: Iterable[Path], *details: object) -> str:
     """Changes whenever one of the files is replaced or edited."""
-    states = []
-    for path in paths:
-        state = path.stat()
-        states.append((str(path.absolute()), state.st_size, state.st_mtime_ns))
-    return digest(states, details)
+    return digest([(str(path.absolute()), *noted_state(path)) for path in paths], details)
 
 
 def _matching(folder: Path, part: str) -> list[Path]:

@@ -55,3 +55,8 @@ def _argument_names(accepts: Callable[..., Any]) -> list[str] | None:
         if all(one.kind is not one.VAR_KEYWORD for one in parameters):
             return names
     return None
+
+
+def printable(text: str) -> str:
+    """Return `text` with escapes for the bytes of a file's name that are not UTF-8."""
+    return text.encode(errors="backslashreplace").decode()

@@ -41,6 +41,8 @@ def _read_run(folder: Path, root: Path) -> tuple[dict[str, Any], Config] | None:
             **{name: metrics["scores"]["learned"][name] for name in ("mse", "psnr", "ssim")},
             "steps": metrics["training"]["steps"],
         }
+        for doubt in metrics.get("doubts", []):
+            log.warning("The scores of %s may mislead. %s", scores["run"], doubt)
         return scores, result_affecting_keys(metrics["config"])
     except (OSError, ValueError, KeyError, TypeError):
         if (folder / "model.ckpt").exists():

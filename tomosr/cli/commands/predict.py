@@ -1,14 +1,17 @@
 """`tomosr predict`: apply a trained model to one scan, or to a series."""
 
+from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
 from tomosr.cli.distributed.ranks import connected_process_group, memory_share
+from tomosr.cli.finished import with_provenance
 from tomosr.cli.forecast import Forecast
 from tomosr.cli.hydra.config import Config
-from tomosr.cli.outputs import announce, content_keys, encoding_of
+from tomosr.cli.outputs import announce, content_keys, encoding_of, reserved
 from tomosr.cli.targets import claim_targets
 from tomosr.geometry import Grid, Scan, Volume
+from tomosr.io.changes import OpenedFiles
 from tomosr.io.scans.scan_file import write_scan
 from tomosr.io.volumes.read import is_volume
 from tomosr.io.volumes.write import write_volume
@@ -37,12 +40,11 @@ def predict(config: Config) -> None:
     model: BaseModule = load(config["checkpoint"])
     _check_optional_keys(model, config)
     model.skip_air = config.get("skip") == "air"
-    sources = _read_input(model, config)
-    jobs = [
-        (source, targets)
-        for source, targets in zip(sources, claim_targets(sources, config), strict=True)
-        if targets.volume or targets.uncertainty
-    ]
+    weights = [each.cpu().numpy() for each in model.state_dict().values()]
+    common, own = digest(content_keys(config), weights), digest(weights)  # once for a whole series
+    sources, files = zip(*_read_input(model, config), strict=True)
+    waiting = zip(sources, files, claim_targets(sources, config, own), strict=True)
+    jobs = [job for job in waiting if job[-1]]
 
     with connected_process_group() as group:
         model.to(choose_device(config["device"]))
@@ -51,31 +53,35 @@ def predict(config: Config) -> None:
             settings = model.info.recon | settings
         memory = memory_share(config["memory"], group)
         recon = build_reconstruction(settings, config["backend"], memory)
-        weights = [each.cpu().numpy() for each in model.state_dict().values()]
-        common = digest(content_keys(config), weights)  # once, however long the series
         could_skip_air = "skip" in model.prediction_keys() and not model.skip_air
         quicker = ["skip=air"] if could_skip_air else []
 
-        def write(path: Path, volume: Volume, job: Any, **options: Any) -> None:
-            resume = config["resume"]
-            write_volume(path, volume, config, job=job, resume=resume, group=group, **options)
+        def write(path: Path, volume: Volume, source: Any, *kind: str, **options: Any) -> None:
+            figures = {key: volume.report[key] for key in volume.report.keys() & {"consistency"}}
+            stored = with_provenance(config, (own, source), **figures)
+            options |= {"job": (common, source, *kind), "resume": config["resume"], "group": group}
+            write_volume(path, volume, stored, **options)
             if group.is_global_zero:
                 announce(path, volume.grid, volume.report)
 
-        for index, (source, targets) in enumerate(jobs):
-            grid = model.default_grid(source).amended(**config["grid"])
-            if targets.uncertainty:  # asked for first, as the model may refuse
-                errors = model.uncertainty_volume(source, grid, recon)
-            if targets.volume:
-                speaks = group.is_global_zero and index == 0
-                forecast = Forecast(targets.volume, grid, encoding, quicker, speaks, len(jobs) - 1)
-                forecast.tell_size()
-                volume = _improve(model, source, grid, recon, targets.scan, config, group)
-                options = {"encoding": encoding, "on_slab": forecast.on_slab}
-                write(targets.volume, volume, (common, source), **options)
-                del volume  # and the slices that it keeps
-            if targets.uncertainty:
-                write(targets.uncertainty, errors, (common, source, "uncertainty"))
+        for index, (source, opened, targets) in enumerate(jobs):
+            with ExitStack() as stack:
+                for key, path in targets.items():
+                    stack.enter_context(reserved(path, config, key, group))
+                grid = model.default_grid(source).amended(**config["grid"])
+                if "uncertainty" in targets:  # asked for first, as the model may refuse
+                    errors = model.uncertainty_volume(source, grid, recon)
+                if output := targets.get("output"):
+                    speaks = group.is_global_zero and index == 0
+                    forecast = Forecast(output, grid, encoding, quicker, speaks, len(jobs) - 1)
+                    forecast.tell_size()
+                    dense = targets.get("output_scan")
+                    volume = _improve(model, source, grid, recon, dense, config, group)
+                    options = {"encoding": encoding, "on_slab": forecast.on_slab}
+                    write(output, volume, source, inputs=opened, **options)
+                    del volume  # and the slices that it keeps
+                if "uncertainty" in targets:
+                    write(targets["uncertainty"], errors, source, "uncertainty", inputs=opened)
 
 
 def _check_optional_keys(model: BaseModule, config: Config) -> None:
@@ -107,15 +113,16 @@ def _improve(
     return model.reconstruct(source, read_scan(dense), grid, recon)
 
 
-def _read_input(model: BaseModule, config: Config) -> list[Scan | Volume]:
-    sources: list[Scan | Volume] = []
+def _read_input(model: BaseModule, config: Config) -> list[tuple[Scan | Volume, OpenedFiles]]:
+    """Return each scan or volume with the files that it is read from."""
+    sources: list[tuple[Scan | Volume, OpenedFiles]] = []
     given, keys = config["input"], config["scan"]
     for each in given if isinstance(given, list) else [given]:
-        if isinstance(each, str) and not is_volume(each, keys):
-            sources += read_scans(each, **keys)
-        else:
-            sources.append(read_source(each, **keys))
-    for source in sources:
+        with OpenedFiles().watching() as opened:
+            is_scan = isinstance(each, str) and not is_volume(each, keys)
+            found = read_scans(each, **keys) if is_scan else [read_source(each, **keys)]
+        sources += zip(found, opened.shared_out([source.name for source in found]), strict=True)
+    for source, _ in sources:
         if isinstance(source, Volume) and not model.takes_volumes:
             raise InputError(
                 f"{source.name} is a volume, but {config['checkpoint']} holds a {model.name} "

@@ -8,12 +8,18 @@ from tomosr.io.scans.scan_file import write_scan
 from tomosr.io.volumes.write import write_volume
 from tomosr.simulate.detector import is_replaceable
 from tomosr.support.errors import InputError
+from tomosr.support.locks import locked
 
 
 def simulate(config: Config) -> None:
     folder = Path(config["output"])
     if config["seed"] is not None:
         config["phantom"]["seed"] = config["seed"]
+    with locked(folder / "simulate", folder):
+        _simulate_into(folder, config)
+
+
+def _simulate_into(folder: Path, config: Config) -> None:
     claim(folder / "truth.h5", config)
     simulation = build("phantom", config["phantom"]).simulate()
     paths = {name: folder / f"{name}.h5" for name in (*simulation.scans, *simulation.volumes)}

@@ -6,23 +6,28 @@ import math
 import shlex
 import shutil
 import sys
+from contextlib import nullcontext
 from pathlib import Path
 from typing import Any
 
 from tomosr.cli.distributed.ranks import find_process_group, run_on_ranks
 from tomosr.cli.hydra.config import Config, flatten, result_affecting_keys, target_of, typed_keys
-from tomosr.cli.outputs import table
+from tomosr.cli.outputs import table, write_text
 from tomosr.cli.runs.fine_tuning import inherit_settings
 from tomosr.cli.runs.fit import assemble, fit_and_test
 from tomosr.cli.runs.trainer import check_trainer, duration, users_own
 from tomosr.compat import current_class_name, keep_earlier_defaults
+from tomosr.io.changes import OpenedFiles
 from tomosr.support.errors import InputError
 from tomosr.support.files import replacing
+from tomosr.support.locks import locked
+from tomosr.support.ranks import ProcessGroup
 from tomosr.training.checkpoint import read_checkpoint
 
 log = logging.getLogger(__name__)
 
 NO_BETTER = 0.95  # of the best classical method's MSE
+INPUTS = "inputs.json"  # the size and time of each file that a run read
 
 Checkpoint = dict[str, Any]
 
@@ -30,6 +35,12 @@ Checkpoint = dict[str, Any]
 def train(config: Config) -> float | None:
     """Returns what a sweeper should minimise: the held-out MSE over the baseline's."""
     group, folder = find_process_group(), Path(config["output"])
+    # The other ranks write nothing until rank 0 has joined them.
+    with locked(folder / "train", folder) if group.is_global_zero else nullcontext():
+        return _train(folder, config, group)
+
+
+def _train(folder: Path, config: Config, group: ProcessGroup) -> float | None:
     begun = _to_resume(config)
     devices, model, data = _checked(config, begun)
     if _is_finished(folder, config, begun):
@@ -38,8 +49,11 @@ def train(config: Config) -> float | None:
         log.info("Preparing the training data.")
         limit = duration(config["trainer"]["max_time"])
         data.plan(config["trainer"]["max_steps"], limit and limit.total_seconds())
-        data.setup()
+        with OpenedFiles().watching() as opened:
+            data.setup()
+        opened.check()
         if group.is_global_zero:
+            write_text(folder / INPUTS, json.dumps(opened.states))
             for name, figure in data.pictures().items():
                 with replacing(folder / name) as temporary:
                     figure.savefig(temporary, dpi=110)
@@ -51,6 +65,8 @@ def train(config: Config) -> float | None:
         except KeyboardInterrupt as interrupt:
             interrupt.add_note(f"Add {shlex.quote(f'output={folder}')} resume=true to go on.")
             raise
+        if name := opened.changed():
+            log.warning("%s changed during training. The model may be of both versions.", name)
     if not group.is_global_zero:
         return None
     metrics = json.loads((folder / "metrics.json").read_text(encoding="utf-8"))
@@ -94,6 +110,7 @@ def _is_finished(folder: Path, config: Config, begun: Checkpoint | None) -> bool
                     f"{folder} was begun with {key}={before}, not {now}. "
                     "Resume it with the same keys, or choose another output=."
                 )
+        _check_inputs(folder)
         return not changed and (folder / "metrics.json").exists()
     # A run killed between its first two files has only model.ckpt, and starts again.
     results = ["metrics.json", "last.ckpt"]
@@ -105,6 +122,19 @@ def _is_finished(folder: Path, config: Config, begun: Checkpoint | None) -> bool
             f"{folder} holds a run. Add overwrite=true to replace it{go_on}, or change output=."
         )
     return False
+
+
+def _check_inputs(folder: Path) -> None:
+    """Refuse to resume on files that are not those that the run began with."""
+    try:
+        states = dict(json.loads((folder / INPUTS).read_bytes()))
+    except (OSError, ValueError, TypeError):  # an earlier release kept no such list
+        return
+    if name := OpenedFiles(states).changed():
+        raise InputError(
+            f"{name} has changed since {folder} was begun. Train again with overwrite=true and "
+            f"no resume=true; or if its values are the same, delete {folder / INPUTS}."
+        )
 
 
 def _changed_keys(stored: Checkpoint, config: Config) -> dict[str, tuple[Any, Any]]:
@@ -145,6 +175,8 @@ def _print_summary(folder: Path, metrics: dict[str, Any]) -> None:
         best, to_best = baseline, ratio
     for name, reason in metrics.get("skipped_baselines", {}).items():
         print(f"The baseline {name} was skipped, as {reason}. It may beat the model.")
+    if (consistency := metrics.get("consistency")) is not None:
+        print(f"Its consistency with the overview is {consistency:.2g}, where up to 1 is good.")
     print()
     if "pores" in metrics:
         names = {"surface": "surface (1/mm)", "smoothing": "smoothed by (voxels)"}
@@ -156,6 +188,8 @@ def _print_summary(folder: Path, metrics: dict[str, Any]) -> None:
     print(f"Model:       {folder / 'model.ckpt'}")
     print(f"Picture:     {folder / 'comparison.png'}")
     print(f"TensorBoard: {_tensorboard()} --logdir {shlex.quote(str(folder))}", flush=True)
+    for doubt in metrics.get("doubts", []):
+        log.warning("These scores may mislead. %s", doubt)
     if not ratio < 1:
         log.warning(
             "THE MODEL DOES NOT BEAT %s: its MSE is %.3g times as large. Do not rely on it. "

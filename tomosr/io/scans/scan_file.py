@@ -37,6 +37,11 @@ def write_scan(path: Path | str, scan: Scan, config: Mapping[str, Any] | None = 
         projections = root.create_dataset("projections", geometry.shape, np.float32)
         blocks = prefetched(lambda views: scan.projections[views], groups)
         for views, block in zip(progress(groups, "Writing views"), blocks, strict=True):
+            if not np.isfinite(block).all():
+                raise InputError(
+                    f"{path} is not written, as its views would hold NaN or infinity. Look in "
+                    "the input for huge values, and check its units."
+                )
             projections[views] = block
 
 

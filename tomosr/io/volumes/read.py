@@ -19,6 +19,7 @@ from tomosr.support.errors import InputError
 
 log = logging.getLogger(__name__)
 
+_NO_DATA = 1e20  # programs mark missing values by this or more, up to float32's 3.4e38
 _SLAB_VOXELS = 2**23
 _CHUNKED_SLAB_VOXELS = 2**28  # worth holding, so as to unpack each chunk once
 
@@ -71,7 +72,7 @@ def read_volume(
 def open_volume(
     path: str | os.PathLike, keys: Keys, default_voxel: float | None = None, keep_nan: bool = False
 ) -> VolumeReading:
-    """With `keep_nan`, voxels that are not finite are NaN, rather than 0 with a warning."""
+    """With `keep_nan`, voxels that hold no data are NaN, rather than 0 with a warning."""
     name, source, keys = os.fspath(path), locate(path), checked(keys, kind="volume")
     if is_description(source):
         keys = described(source, "volume") | keys
@@ -124,13 +125,15 @@ def _volume(stored: StoredVolume, grid: Grid, name: str, flip: str, keep_nan: bo
     if labels is not None:
         labels = np.flip(labels, tuple(map("zyx".index, flip)))
     tally = BadPixelCounter(
-        name, slices.shape, "voxels that were NaN or infinite, by setting them to 0"
+        name,
+        slices.shape,
+        "voxels that were NaN, infinite or no-data markers, by setting them to 0",
     )
 
     def read(start: int, stop: int) -> np.ndarray:
         block = slices[start:stop]
         if slices.stored.kind == "f":
-            bad = ~np.isfinite(block)
+            bad = ~(np.abs(block) < _NO_DATA)
             block[bad] = np.nan if keep_nan else 0
             if not keep_nan:
                 tally.add(np.arange(len(slices))[start:stop], slice(None), bad.sum(2))

@@ -3,6 +3,7 @@
 import logging
 import shutil
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from itertools import groupby, product
 from pathlib import Path
 from typing import Any
@@ -10,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from tomosr.geometry import Volume
+from tomosr.io.changes import OpenedFiles
 from tomosr.io.volumes.bare import VolumeFile
 from tomosr.io.volumes.encoding import FLOAT32, Encoding
 from tomosr.io.volumes.formats import HDF5File
@@ -39,13 +41,16 @@ def write_volume(
     group: ProcessGroup = SINGLE_PROCESS,
     encoding: Encoding = FLOAT32,
     on_slab: Callable[[float], None] = lambda share: None,
+    inputs: OpenedFiles | None = None,
 ) -> None:
     """Write in the format that the suffix names; every member of `group` must call this.
 
     `job` is whatever determines the content: `resume` keeps only slices of the same job.
     `on_slab` hears what share of this rank's work is done: 0 at first, and then after each slab.
+    A volume that is computed from `inputs` is refused if they change, or if it is not finite.
     """
     check_replaceable(path)
+    volume = _finite(volume, path) if inputs else volume
     work = Partial(path, volume.grid, config or {}, [job, encoding] if encoding.is_integer else job)
     is_precious = resume and bool(work.finished())  # then not even bad input discards the slices
     try:
@@ -57,6 +62,8 @@ def write_volume(
             encoding = work.as_laid_out(encoding)
             _write_share(work, volume, encoding, group, on_slab)
             group.barrier()
+            if inputs and group.is_global_zero:
+                inputs.check()
             is_precious = True
             if group.is_global_zero:
                 _finish(work, volume, encoding)
@@ -69,6 +76,21 @@ def write_volume(
         elif work.marks.exists() and is_last_word:
             shutil.rmtree(work.folder, ignore_errors=True)
         raise
+
+
+def _finite(volume: Volume, path: Path) -> Volume:
+    bands = volume.bands
+
+    def read(start: int, stop: int, top: int, bottom: int) -> np.ndarray:
+        block = bands.read(start, stop, top, bottom)
+        if not np.isfinite([block.min(), block.max()]).all():
+            raise InputError(
+                f"{path} is not written, as slices {start} to {stop - 1} would hold NaN or "
+                "infinity. Look in the input for huge values, and check its units."
+            )
+        return block
+
+    return replace(volume, read=replace(bands, read=read))
 
 
 def _begin(work: Partial, volume: Volume, encoding: Encoding, resume: bool) -> None:
