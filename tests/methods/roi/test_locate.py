@@ -63,7 +63,7 @@ def test_a_remounted_zoom_is_found_and_gives_the_true_rock(rock, keys, kind):
 
 
 def test_a_large_zoom_is_found_on_binned_voxels(monkeypatch):
-    monkeypatch.setattr("tomosr.methods.roi.zoom.placed.MAX_PREVIEW_VOXELS", 2000)
+    monkeypatch.setattr("tomosr.methods.roi.zoom.matching.MAX_PREVIEW_VOXELS", 2000)
     zoom = replace(SLICE, place=(0, -1.3, -0.9), turn=-20).scan("zoom")
     report = PlacedZoom.find(overview(SLICE), zoom).report
     assert report["shift"] == pytest.approx([0, -1.3, -0.9], abs=0.2 * SLICE.voxel)

@@ -15,6 +15,8 @@ from tomosr.methods.roi.slicewise.samples import ZoomSlabs, at_cell_centers
 from tomosr.methods.roi.sources import Sources
 from tomosr.methods.roi.subpixel.samples import ZoomBlocks
 from tomosr.methods.roi.trust.baselines import tuned_baselines
+from tomosr.methods.roi.trust.consistency import probes
+from tomosr.methods.roi.trust.pair_checks import MAX_DEPARTURE, doubts_of
 from tomosr.methods.roi.trust.scores import ZoomTest
 from tomosr.methods.roi.trust.survey import survey
 from tomosr.methods.roi.uncertainty import REACH, Codebook
@@ -135,6 +137,7 @@ class ROIDataModule(BaseDataModule):
             for zoom, each, own in zip(zooms, placed, pairs, strict=True):
                 warp = max(pair.warp for pair in own)
                 reports.append(each.report | {"offset": own[0].offset, "warp": warp})
+                reports[-1]["grey_curve"] = any(pair.is_curved for pair in own)
                 _log_registration(zoom.name, reports[-1])
         self.found = [Found.of(each, own[-1]) for each, own in zip(placed, pairs, strict=True)]
         self.tested: tuple[ZoomPair, Box, np.ndarray | None]
@@ -148,12 +151,17 @@ class ROIDataModule(BaseDataModule):
             self.tested = pair, box, self.phantom.truth(pair.fine_grid(box)).load()
         self._split(pairs, [zoom.name for zoom in zooms], hold_out_test=not sources.test_zoom)
         with stage("Looking over the overview"):
-            grey_range = survey(overview).grey_range
+            seen = survey(overview)
+            self.probes = probes(overview, seen, factors)
+        doubts = [doubts_of(*each, seen.grey_range) for each in zip(placed, pairs, strict=True)]
+        departure = max(pair.agreement.departure for pair in self.pairs)
         return ROIInfo(
             factors=list(factors),
             voxel=list(overview.grid.voxel_size),
             flat=overview.grid.shape[0] == 1,
-            grey_range=grey_range,
+            grey_range=seen.grey_range,
+            departure=max(departure, 1.0) if departure <= MAX_DEPARTURE else 1.0,
+            doubts=[doubt for each in doubts for doubt in each],
             registration=reports,
             **self._grey_fields(),
             **self._method_fields(),
@@ -179,7 +187,7 @@ class ROIDataModule(BaseDataModule):
         validation = self.pairs[which], box
         with stage("Tuning the baselines"):
             classical = tuned_baselines(*self._training_part(), validation, self.tested[:2])
-        return ZoomTest(*self.tested, classical, self.recon, self.info.registration)
+        return ZoomTest(*self.tested, classical, self.recon, self.info, self.probes)
 
     def predict_inputs(self) -> list[Source]:
         if self.overview is not None:
@@ -239,7 +247,7 @@ class ROIDataModule(BaseDataModule):
                 self.tested = pairs[0], _limited(pairs[0].inner(high), MAX_TESTED), None
                 self._withhold(pairs[0], high)
             box = _limited(self.pairs[which].inner(low), MAX_VALIDATED)
-            if self.training[which][box].all():  # zooms may overlap
+            if (self.training[which] | self.pairs[which].clipped)[box].all():  # zooms may overlap
                 self.validation.append((which, box))
                 self._withhold(self.pairs[which], low)
         self.trained_on = [

@@ -1,6 +1,6 @@
 """What an ROI model knows of the pair that it learned from, and which samples it asks for."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 from tomosr.training.info import SampleSpec
@@ -21,6 +21,8 @@ class ROIInfo(SlabInfo):
     sharpening: list[Any]  # the taps (z, y, x) of the least-squares filter
     registration: list[dict[str, Any]]  # what was found for each zoom
     codebook: dict[str, Any] | None = None  # the fields of a `Codebook`, for `uncertainty=`
+    departure: float = 1.0  # of the zooms from the overview, which a result may share
+    doubts: list[str] = field(default_factory=list)  # of the zooms
 
     @property
     def output_factors(self) -> list[int]:

@@ -1,5 +1,6 @@
 """`experiment=roi`: learn from the zoomed regions how to sharpen the whole overview."""
 
+import logging
 from dataclasses import asdict, replace
 from typing import Any
 
@@ -15,7 +16,9 @@ from tomosr.methods.roi.overview import Overview, Source, native_grid
 from tomosr.methods.roi.slicewise.variant import SlicewiseVariant
 from tomosr.methods.roi.subpixel.variant import SubPixelVariant
 from tomosr.methods.roi.trust.checks import warn_if_unlike_training
+from tomosr.methods.roi.trust.consistency import Probe, consistency, probes
 from tomosr.methods.roi.trust.scores import ZoomTest
+from tomosr.methods.roi.trust.survey import survey
 from tomosr.methods.roi.uncertainty import Codebook, error_statistics, expected_error_volume
 from tomosr.methods.roi.variant import Variant
 from tomosr.operators.resample import covering, resampled
@@ -23,6 +26,8 @@ from tomosr.recon.base import Reconstruction
 from tomosr.support.errors import InputError
 from tomosr.training.datamodule import Batch
 from tomosr.training.slices.module import SlabModule
+
+log = logging.getLogger(__name__)
 
 VARIANTS: dict[str, type[Variant]] = {  # by `data.method`
     "subpixel": SubPixelVariant,
@@ -102,6 +107,9 @@ class ROIModule(SlabModule):
         return self.variant.loss(batch)
 
     def update_scores(self, prediction: Tensor, batch: Batch, batch_idx: int) -> None:
+        holes, baseline = batch["target"].isnan(), batch["baseline"]  # where the zoom is clipped
+        prediction = torch.where(holes, baseline, prediction)
+        batch = batch | {"target": torch.where(holes, baseline, batch["target"])}
         shown = batch | {"input": self.variant.input_to_show(batch["input"])}
         super().update_scores(prediction, shown, batch_idx)
         if "cluster" in batch and self.info.codebook:
@@ -140,15 +148,22 @@ class ROIModule(SlabModule):
         return set(self.variant.prediction_keys)
 
     def default_grid(self, source: Source) -> Grid:
-        grid = native_grid(source)
+        return self._subdivided(native_grid(source))
+
+    def _subdivided(self, grid: Grid) -> Grid:
         z, y, x = self.info.output_factors
         return grid.subdivided((z if grid.shape[0] > 1 else 1, y, x))
 
     def predict_volume(self, source: Source, grid: Grid, recon: Reconstruction) -> Volume:
         overview = Overview(source, recon)
         result = self._on_grid(overview, grid)
-        warn_if_unlike_training(overview, self.info)
-        return result
+        for doubt in self.info.doubts:
+            log.warning("When this model was trained: %s", doubt)
+        seen = survey(overview)
+        warn_if_unlike_training(overview, seen, self.info)
+        boxes = probes(overview, seen, self.info.factors)
+        figure, _ = self._consistency(source.name, boxes, recon)
+        return replace(result, report={"consistency": figure})
 
     def uncertainty_volume(self, source: Source, grid: Grid, recon: Reconstruction) -> Volume:
         """Return the result's expected absolute error, on the input's voxels that cover `grid`."""
@@ -165,7 +180,22 @@ class ROIModule(SlabModule):
     def compare(self, case: ZoomTest) -> Comparison:
         self.eval()
         overview = Overview(case.pair.surroundings(case.box), case.recon)
-        return case.compare(self._on_grid(overview, case.pair.fine_grid(case.box)).load())
+        scored = case.compare(self._on_grid(overview, case.pair.fine_grid(case.box)).load())
+        figure, doubts = self._consistency("the overview", case.probes, case.recon)
+        extra = scored.extra | {"consistency": figure}
+        return replace(scored, extra=extra, doubts=[*case.info.doubts, *doubts])
+
+    def _consistency(
+        self, name: str, boxes: list[Probe], recon: Reconstruction
+    ) -> tuple[float, list[str]]:
+        def sharpen(around: Volume, box: Grid) -> np.ndarray:
+            return self._on_grid(Overview(around, recon), self._subdivided(box)).load()
+
+        skip_air, self.skip_air = self.skip_air, False  # a box has too little air to measure
+        try:
+            return consistency(name, boxes, sharpen, self.info.departure)
+        finally:
+            self.skip_air = skip_air
 
     def _on_grid(self, overview: Overview, grid: Grid) -> Volume:
         """The result is computed on voxels that divide the overview's, and then moved to `grid`."""

@@ -25,8 +25,8 @@ class ZoomSlabs:
         spec: ROISpec,
     ) -> None:
         self.pairs, self.method, self.slab = pairs, spec.method, info.slab
-        boxes = zip(pairs, map(inner_box, training), strict=True)
-        self.volumes = [self._volumes(pair, box) for pair, box in boxes]
+        masks = zip(pairs, training, strict=True)
+        self.volumes = [self._volumes(pair, inner_box(mask | pair.clipped)) for pair, mask in masks]
         self.patch = min(PATCH, *(side for each in self.volumes for side in each.target.shape[1:]))
         counts = np.array([each.target.size for each in self.volumes])
         self.shares = counts / counts.sum()
@@ -52,7 +52,7 @@ class ZoomSlabs:
         ]
 
     def _volumes(self, pair: ZoomPair, box: Box) -> SlabPair:
-        coarse, fine = pair.coarse_in(box), pair.fine_in(box)
+        coarse, fine = pair.coarse_in(box), pair.target_in(box)
         if self.method == "a":
             return SlabPair(repeated(coarse, pair.factors), fine)
         return SlabPair(coarse, at_cell_centers(fine, pair.factors))

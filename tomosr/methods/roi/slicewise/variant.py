@@ -23,7 +23,9 @@ class SlicewiseVariant(Variant):
         return SlabModule.forward(self.model, inputs)
 
     def loss(self, batch: Batch) -> Tensor:
-        return SlabModule.loss(self.model, batch)
+        """Return the mean squared error, with none where the target is NaN."""
+        error = (self.model(batch["input"]) - batch["target"]) / self.info.data_range
+        return error.masked_fill(batch["target"].isnan(), 0).square().mean()
 
     def make_optimizer(self) -> torch.optim.Optimizer:
         return SlabModule.make_optimizer(self.model)

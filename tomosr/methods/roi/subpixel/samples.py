@@ -76,7 +76,7 @@ class ZoomBlocks:
 
     def held_out(self, pair: ZoomPair, box: Box, clusters: np.ndarray) -> list[Sample]:
         around = pair.coarse_in(box, self.margin + np.array(self.taps.shape) // 2)
-        target, baseline = pair.fine_in(box)[None], pair.cubic(box)[None]
+        target, baseline = pair.target_in(box)[None], pair.cubic(box)[None]
         inputs = with_sharpened(around, self.taps)
         return [{"input": inputs, "target": target, "baseline": baseline, "cluster": clusters}]
 

@@ -32,10 +32,11 @@ def tuned_baselines(
     pair, box = validation
     target, spread = pair.fine_in(box), float(pair.coarse[0].std()) or 1
 
+    def error(upsample: Upsampler) -> float:
+        return mse(pair.as_scored(upsample(pair, box), box), target)
+
     def baseline(choices: Sequence[Upsampler]) -> Baseline:
-        return Baseline(
-            choices, lambda each: mse(each(pair, box), target), lambda each: each(*test)
-        )
+        return Baseline(choices, error, lambda each: test[0].as_scored(each(*test), test[1]))
 
     baselines = {
         "cubic": baseline([ZoomPair.cubic]),

@@ -7,7 +7,7 @@ from scipy import ndimage
 
 from tomosr.methods.roi.info import ROIInfo
 from tomosr.methods.roi.overview import Overview
-from tomosr.methods.roi.trust.survey import Survey, survey
+from tomosr.methods.roi.trust.survey import Survey
 from tomosr.methods.roi.uncertainty import REACH, Codebook
 
 log = logging.getLogger(__name__)
@@ -17,7 +17,7 @@ MIN_DISTANCE = 0.1  # of the highest cluster's level
 PLACE = 32  # voxels a side, over which the most unfamiliar place is judged
 
 
-def warn_if_unlike_training(overview: Overview, info: ROIInfo) -> None:
+def warn_if_unlike_training(overview: Overview, seen: Survey, info: ROIInfo) -> None:
     name, own = overview.source.name, overview.grid.voxel_size
     flat = overview.grid.shape[0] == 1
     axes = slice(1 if flat or info.flat else 0, 3)
@@ -29,8 +29,7 @@ def warn_if_unlike_training(overview: Overview, info: ROIInfo) -> None:
         )
     if flat and not info.flat:
         log.warning("%s is 2D, but the model was trained in 3D. Expect less of it.", name)
-    seen, usual = survey(overview), info.grey_range
-    ranges = [seen.grey_range]
+    usual, ranges = info.grey_range, [seen.grey_range]
     if info.grey_range_of_middle_slice:
         ranges.append(seen.middle)
     if np.abs(np.subtract(ranges, usual)).max(1).min() > 0.3 * np.ptp(usual):

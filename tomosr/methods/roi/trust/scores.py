@@ -1,12 +1,13 @@
 """The test of an ROI model: its result beside the baselines, in a box that training never saw."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from tomosr.evaluation.baselines import Ranking
 from tomosr.evaluation.comparison import Comparison
+from tomosr.methods.roi.info import ROIInfo
+from tomosr.methods.roi.trust.consistency import Probe
 from tomosr.methods.roi.zoom.pair import Box, ZoomPair
 from tomosr.metrics.image import mse
 from tomosr.metrics.noise import denoised_errors, flattest
@@ -26,10 +27,12 @@ class ZoomTest:
     truth: np.ndarray | None
     classical: Ranking
     recon: Reconstruction
-    registration: list[dict[str, Any]]
+    info: ROIInfo
+    probes: list[Probe]
 
     def compare(self, learned: np.ndarray) -> Comparison:
         pair, box = self.pair, self.box
+        learned = pair.as_scored(learned, box)
         best, ranked = self.classical.best, list(self.classical.results)
         ranked.remove("cubic")
         baselines = self.classical.compute("cubic", *ranked[:SHOWN_BASELINES])
@@ -48,7 +51,7 @@ class ZoomTest:
             "resolution": {
                 name: resolution(each, reference, voxel) for name, each in volumes.items()
             },
-            "registration": self.registration,
+            "registration": self.info.registration,
         }
         if levels := pore_levels(learned):
             flat = flattest(learned)

@@ -1,6 +1,5 @@
 """Where a zoom lies in the overview: near its stated place, or else wherever a search finds it."""
 
-import logging
 import math
 from dataclasses import replace
 
@@ -16,29 +15,52 @@ from tomosr.methods.roi.zoom.registration.search import APART, candidates
 from tomosr.support.errors import InputError
 from tomosr.support.progress import stage
 
-log = logging.getLogger(__name__)
-
 BEYOND_DOUBT = 0.97  # a correlation at the stated place that no search could better
 ACROSS = (20, 36, 64)  # voxels across the zoom; a tilt spoils the coarsest search least
 MAX_SEARCH_WORK = 4e9  # voxels times turns, for any search but the first
 CANDIDATES = 4
 
 
-def locate(overview: Overview, zoom: Source, preview: Preview, rise: float | None) -> Placement:
-    """Return where the zoom lies in the overview, or refuse it if that is unclear.
+def locate(
+    overview: Overview, zoom: Source, preview: Preview, rise: float | None
+) -> tuple[Placement, tuple[str, ...]]:
+    """Return where the zoom lies in the overview, with any doubts; or refuse it if that is unclear.
 
     `rise` is how far the stage moved between the scans, in mm and of unknown sign.
     """
+    try:
+        fit = _best_fit(overview, zoom, preview, rise)
+    except InputError as refusal:
+        if isinstance(zoom, Scan):
+            raise
+        try:  # a volume may be stored as a negative
+            fit = _best_fit(overview, zoom, replace(preview, values=-preview.values), rise)
+        except InputError:
+            raise refusal from None
+        fit = replace(fit, placement=replace(fit.placement, gain=-fit.placement.gain))
+    if fit.is_blank:
+        return replace(Placement.at(preview.grid.center), match=fit.correlation), (
+            f"The overview shows little but noise where {zoom.name} lies, so the zoom's position "
+            "and grey levels cannot be checked. They are taken as stated.",
+        )
+    return fit.placement, tuple(
+        f"The {what} of {zoom.name} ended at the limit of its fit, so it is probably still wrong. "
+        "Check its position and tilt, and both voxel sizes, or pixels and distances."
+        for what in fit.at_limit
+    )
+
+
+def _best_fit(overview: Overview, zoom: Source, preview: Preview, rise: float | None) -> Fit:
     beam = zoom.geometry.beam if isinstance(zoom, Scan) else None
     searching = f"Searching the overview for {zoom.name}"
     if max(overview.bins) > 1:  # for a large zoom, a brief search costs less than one wrong try
         with stage(searching):
             if _is_clear(fits := _search(overview, preview, beam, rise, briefly=True)):
-                return fits[0].placement
+                return fits[0]
     with stage(f"Matching {zoom.name} to the overview"):
         stated = _refined(overview, preview, Placement.at(preview.grid.center), beam, False)
     if stated and stated.correlation >= BEYOND_DOUBT:
-        return stated.placement
+        return stated
 
     is_plausible = stated is not None and stated.is_convincing
     with stage(searching):
@@ -46,16 +68,11 @@ def locate(overview: Overview, zoom: Source, preview: Preview, rise: float | Non
         if not _is_clear(fits):
             fits = _search(overview, preview, beam, None, is_plausible)
     if _is_clear(fits) and not (stated and is_plausible and _fits_about_as_well(stated, fits[0])):
-        return fits[0].placement
+        return fits[0]
     if stated and is_plausible:
-        return stated.placement
+        return stated
     if stated and stated.is_blank and not (fits and fits[0].is_convincing):
-        log.warning(
-            "The overview shows little but noise where %s lies, so the zoom's position and grey "
-            "levels cannot be checked. They are taken as stated.",
-            zoom.name,
-        )
-        return replace(Placement.at(preview.grid.center), match=stated.correlation)
+        return stated
     raise _refusal(zoom.name, fits)
 
 

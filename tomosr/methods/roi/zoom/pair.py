@@ -1,7 +1,8 @@
 """A block of a zoom's fine voxels beside the overview's coarse ones."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -9,12 +10,14 @@ import numpy as np
 from tomosr.evaluation.holdout import held_out_ends
 from tomosr.geometry import Grid, Volume
 from tomosr.methods.roi import sharpen
+from tomosr.methods.roi.agreement import Agreement, binned
 from tomosr.methods.roi.overview import Overview
+from tomosr.methods.roi.zoom.grey import through_curve
 from tomosr.methods.roi.zoom.placed import PlacedZoom
 from tomosr.methods.roi.zoom.region import inner_box
-from tomosr.methods.roi.zoom.registration.warp import displacement, warped
+from tomosr.methods.roi.zoom.registration.warp import MAX_DISPLACEMENT, displacement, warped
 from tomosr.methods.roi.zoom.target import match_shading
-from tomosr.operators.resample import resample
+from tomosr.operators.resample import repeated, resample
 from tomosr.support.cache import cached
 
 Box = tuple[slice, ...]  # of a region's coarse voxels
@@ -23,6 +26,9 @@ MAX_REACH = 12  # of a network on the coarse grid
 CONTEXT = MAX_REACH + sharpen.REACH
 HELD_OUT = 0.12  # of a region for validation, and as much again for a test
 MIN_DEPTH = 8  # coarse slices; a thinner region is split along y
+MARGIN = 4  # coarse voxels around a region, whose blur reaches into it
+CURVE_FROM = 1.0  # the departure at which a grey curve is tried
+CURVE_GAIN = 0.75  # the share of one gain's error that it may leave
 
 
 @dataclass(frozen=True)
@@ -31,6 +37,7 @@ class ZoomPair:
 
     `coarse` has `context` more voxels at each end. Its first axis counts `phases`: the same
     overview, reconstructed on a grid shifted by that many fine voxels (z, y, x), for more samples.
+    `clipped` voxels are holes among the trusted ones. There `fine` is only the overview, upsampled.
     """
 
     grid: Grid
@@ -38,8 +45,11 @@ class ZoomPair:
     phases: np.ndarray
     fine: np.ndarray
     trusted: np.ndarray
-    offset: float  # that was added to the zoom's values
-    warp: float  # the root mean square of its local displacement, in coarse voxels
+    clipped: np.ndarray
+    offset: float = 0.0  # that was added to the zoom's values
+    warp: float = 0.0  # the root mean square of its local displacement, in coarse voxels
+    warp_at_limit: bool = False
+    is_curved: bool = False  # whether its grey levels were matched by a curve
 
     @classmethod
     def prepare(
@@ -64,28 +74,58 @@ class ZoomPair:
             )
             coarse = np.stack([each.load() for each in windows])
             fine, trusted = placed.fine(grid.subdivided(factors)), placed.trusted(grid)
-            offset = warp = 0.0
-            if register:
-                inner = Volume.from_array(coarse[0][between(context, context + grid.shape)], grid)
-                offset = match_shading(fine, grid.subdivided(factors), inner, trusted)
-                field = displacement(
-                    inner.load(), resample(fine, grid.subdivided(factors), grid), trusted
-                )
-                if field is not None:
-                    fine, warp = (
-                        warped(fine, field),
-                        float(np.sqrt(np.square(field).sum(0)[trusted].mean())),
-                    )
-            return {
-                "coarse": coarse,
-                "fine": fine,
-                "trusted": trusted,
-                "more": np.array([offset, warp]),
-            }
+            clipped = trusted & placed.clipped_on(grid)
+            pair = cls(grid, coarse, phases, fine, trusted & ~clipped, clipped)
+            pair = pair._matched() if register else pair
+            fine = pair.fine
+            if clipped.any():
+                fine = np.where(pair.holes(pair.whole), pair.cubic(pair.whole), fine)
+            more = np.array([pair.offset, pair.warp, pair.warp_at_limit, pair.is_curved])
+            masks = np.array([pair.trusted, clipped])
+            return {"coarse": coarse, "fine": fine, "masks": masks, "more": more}
 
         arrays = cached("zoom", (placed, box, factors, register, moved), compute)
-        coarse, fine, trusted = (np.asarray(arrays[key]) for key in ("coarse", "fine", "trusted"))
-        return cls(grid, coarse, phases, fine, trusted, *arrays["more"].tolist())
+        coarse, fine, masks = (np.asarray(arrays[key]) for key in ("coarse", "fine", "masks"))
+        trusted, clipped = masks
+        offset, warp, *flags = arrays["more"].tolist()
+        return cls(grid, coarse, phases, fine, trusted, clipped, offset, warp, *map(bool, flags))
+
+    def _matched(self) -> "ZoomPair":
+        """Return the pair aligned; and with a grey curve, where that is clearly better."""
+        straight = self._aligned(self.fine.copy())
+        if straight.agreement.departure < CURVE_FROM:
+            return straight
+        coarse = self.coarse_in(self.whole)
+        trial = replace(self, fine=through_curve(straight.fine, coarse, self.trusted))
+        if trial.agreement.error > CURVE_GAIN * straight.agreement.error:
+            return straight
+        # The shading and the distortion were fitted to the wrong grey levels, so start again.
+        curved = self._aligned(through_curve(self.fine, coarse, self.trusted))
+        return replace(curved, is_curved=True)
+
+    def _aligned(self, fine: np.ndarray) -> "ZoomPair":
+        """Return the pair with `fine` shaded, in place, and distorted as the overview is."""
+        inner = Volume.from_array(self.coarse_in(self.whole), self.grid)
+        fine_grid, trusted = self.fine_grid(self.whole), self.trusted
+        pair = replace(self, fine=fine, offset=match_shading(fine, fine_grid, inner, trusted))
+        field = displacement(inner.load(), resample(fine, fine_grid, self.grid), trusted)
+        if field is None:
+            return pair
+        return replace(
+            pair,
+            fine=warped(fine, field),
+            warp=float(np.sqrt(np.square(field).sum(0)[trusted].mean())),
+            warp_at_limit=np.mean(np.abs(field).max(0)[trusted] >= MAX_DISPLACEMENT) > 0.02,
+        )
+
+    @cached_property
+    def agreement(self) -> Agreement:
+        """How well the target, made coarse, gives the overview."""
+        margin = np.minimum(MARGIN, self.context)
+        around, widths = self.coarse_in(self.whole, margin), np.c_[margin, margin]
+        mask = np.pad(self.trusted, widths)
+        seen = np.where(mask, np.pad(binned(self.fine, self.grid.shape), widths), around)
+        return Agreement.of(around, seen, mask, self.grid.box(-margin, self.grid.shape + margin))
 
     @property
     def factors(self) -> np.ndarray:
@@ -107,6 +147,19 @@ class ZoomPair:
 
     def fine_in(self, box: Box, phase: int = 0) -> np.ndarray:
         return self.fine[between(*(ends(box) * self.factors + self.phases[phase]))]
+
+    def holes(self, box: Box) -> np.ndarray:
+        """Return which fine voxels of `box` have no target."""
+        return repeated(self.clipped[box], self.factors)
+
+    def target_in(self, box: Box) -> np.ndarray:
+        """Return the fine voxels of `box`, with NaN in the holes."""
+        fine = self.fine_in(box)
+        return np.where(self.holes(box), np.nan, fine) if self.clipped.any() else fine
+
+    def as_scored(self, result: np.ndarray, box: Box) -> np.ndarray:
+        """Return a `result` for `box` with no error in the holes."""
+        return np.where(self.holes(box), self.fine_in(box), result)
 
     def surroundings(self, box: Box) -> Volume:
         """The coarse voxels of `box` with all their context."""
@@ -138,8 +191,8 @@ class ZoomPair:
         return tuple(low), tuple(high)
 
     def inner(self, box: Box) -> Box:
-        """A box within `box` that is trusted throughout."""
-        return between(*(ends(inner_box(self.trusted[box])) + ends(box)[0]))
+        """A box within `box` that is trusted throughout, but for holes."""
+        return between(*(ends(inner_box((self.trusted | self.clipped)[box])) + ends(box)[0]))
 
     def overlap(self, other: "ZoomPair", box: Box) -> Box:
         """The voxels of this region that lie in a box of another."""

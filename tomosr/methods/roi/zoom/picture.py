@@ -10,6 +10,7 @@ from tomosr.geometry import Grid
 from tomosr.methods.roi.zoom.pair import ZoomPair, middle_of
 from tomosr.methods.roi.zoom.placed import PlacedZoom
 from tomosr.support.cache import cached
+from tomosr.support.names import printable
 
 SQUARE, SIDE = 12, 96  # overview voxels
 
@@ -54,7 +55,7 @@ def figure_of(zooms: Sequence[Found]) -> Any:
         left.contour(x, y, np.pad(found.outline, 1), [0.5], colors="orange")
         left.set(xlabel="x (mm)", ylabel="y (mm)")
         left.set_title(
-            f"{found.name[-50:]}\nin the overview, at z = {found.grid.center[0]:.4g} mm",
+            f"{printable(found.name[-50:])}\nin the overview, at z = {found.grid.center[0]:.4g} mm",
             parse_math=False,
         )
         low, high = np.percentile(found.checkerboard, [0.5, 99.5])

@@ -1,6 +1,6 @@
 """A zoom in its true place: the overview's voxels that it shows, and its fine values there."""
 
-import math
+import json
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass
 from functools import cached_property
@@ -10,8 +10,8 @@ import numpy as np
 
 from tomosr.geometry import Grid, Scan, Volume
 from tomosr.methods.roi.overview import Overview, Source, native_grid
-from tomosr.methods.roi.zoom.locate import locate
-from tomosr.methods.roi.zoom.preview import Preview, filled, without_padding
+from tomosr.methods.roi.zoom.matching import Match, match
+from tomosr.methods.roi.zoom.preview import filled, without_marker
 from tomosr.methods.roi.zoom.region import (
     MIN_SIDE,
     RIM,
@@ -24,55 +24,46 @@ from tomosr.methods.roi.zoom.registration.placement import Placement
 from tomosr.methods.roi.zoom.target import ScanTarget, volume_target
 from tomosr.support.cache import cached
 from tomosr.support.errors import InputError
-from tomosr.support.progress import stage
-
-MAX_PREVIEW_VOXELS = 1.2e6
 
 
 @dataclass(frozen=True, eq=False)
 class PlacedZoom:
-    """`valid` marks the voxels of `valid_grid`, in a zoomed volume's own frame, that hold data."""
+    """`zoom` has NaN for any padding, and `found` is how it matches the overview."""
 
     overview: Overview
     zoom: Source
-    placement: Placement
-    valid: np.ndarray
-    valid_grid: Grid
+    found: Match
 
     @classmethod
     def find(
         cls, overview: Overview, zoom: Source, register: bool = True, rise: float | None = None
     ) -> "PlacedZoom":
         """Return the zoom in its place. `rise` is how far the stage moved, in mm, if known."""
-        key, zoom = (overview, zoom, register, rise), usable_part(zoom, overview)
+        key, masked = (overview, zoom, register, rise), None
+        if isinstance(zoom, Volume) and (unpadded := without_marker(zoom)):
+            masked = usable_part(unpadded, overview)
+        zoom = usable_part(zoom, overview)
         check_size(zoom, overview)
 
         def compute() -> dict[str, np.ndarray]:
-            own = native_grid(zoom)
-            placement, valid, grid = Placement.at(own.center), np.ones((1, 1, 1), bool), own
-            if register or isinstance(zoom, Volume):
-                count = np.prod(np.maximum(own.size / overview.grid.voxel_size, 1))
-                factor = math.ceil(
-                    (count / MAX_PREVIEW_VOXELS) ** (1 / (3 if own.shape[0] > 1 else 2))
-                )
-                coarse = overview.binned(factor, own.size[0])
-                with stage(f"Reading {zoom.name}"):
-                    preview = Preview.of(zoom, coarse)
-                if not preview.sure.any():
-                    raise InputError(
-                        f"{zoom.name} holds nothing but NaN or padding. Check the file."
-                    )
-                if register:
-                    placement = locate(coarse, zoom, preview, rise)
-                valid, grid = preview.valid(placement, coarse), preview.grid
-            fields = {name: np.array([value]) for name, value in asdict(placement).items()}
-            return fields | {"valid": valid, "grid": np.array([grid.voxel_size, grid.center])}
+            best = match(overview, zoom, masked, register, rise)
+            fields = {name: np.array([value]) for name, value in asdict(best.placement).items()}
+            return fields | {
+                "masks": np.array([best.valid, best.clipped]),
+                "grid": np.array([best.grid.voxel_size, best.grid.center]),
+                "notes": np.array([json.dumps([best.doubts, best.clipped_at, best.is_padded])]),
+            }
 
-        found = dict(cached("placement", key, compute))
-        valid = np.array(found.pop("valid"))
-        grid = Grid(valid.shape, *found.pop("grid"))
-        fields: Any = {k: np.array(v[0]) if v.ndim > 1 else v.item() for k, v in found.items()}
-        return cls(overview, zoom, Placement(**fields), valid, grid)
+        stored = dict(cached("placement", (*key, zoom.name), compute))
+        valid, clipped = np.array(stored.pop("masks"))
+        grid, notes = Grid(valid.shape, *stored.pop("grid")), json.loads(stored.pop("notes")[0])
+        fields: Any = {k: np.array(v[0]) if v.ndim > 1 else v.item() for k, v in stored.items()}
+        found = Match(Placement(**fields), valid, grid, clipped, *notes)
+        return cls(overview, masked if masked and found.is_padded else zoom, found)
+
+    @property
+    def placement(self) -> Placement:
+        return self.found.placement
 
     @property
     def report(self) -> dict[str, Any]:
@@ -89,6 +80,7 @@ class PlacedZoom:
             "scale": found.scale,
             "gain": found.gain,
             "correlation": found.match,
+            "clipped_at": list(self.found.clipped_at),
         }
 
     @cached_property
@@ -112,17 +104,23 @@ class PlacedZoom:
         return low + start, low + last + 1
 
     def trusted(self, grid: Grid) -> np.ndarray:
-        """Return which voxels of a grid in the overview's frame get a good target."""
+        """Return which voxels of a grid in the overview's frame the zoom shows well."""
         if isinstance(self.zoom, Scan):
             view, whole = self._scan_target.view, self.overview.grid
             rim = RIM * self._scan_target.factor * whole.voxel_size[1] / grid.voxel_size[1]
             mask = view.slices(grid)[:, None, None] & view.section(grid, rim)
         else:
-            mask = self.placement.moved_mask(self.valid, self.valid_grid, grid)
+            mask = self.placement.moved_mask(self.found.valid, self.found.grid, grid)
         if isinstance(self.overview.source, Scan):
             whole = self.overview.grid
             mask = mask & Cylinder(np.array(whole.center), whole.size / 2).section(grid)
         return mask
+
+    def clipped_on(self, grid: Grid) -> np.ndarray:
+        """Return which voxels of a grid in the overview's frame hold clipped values."""
+        if not self.found.clipped_at:
+            return np.zeros(grid.shape, bool)
+        return ~self.placement.moved_mask(~self.found.clipped, self.found.grid, grid)
 
     def fine(self, grid: Grid) -> np.ndarray:
         """Return the zoom's values on a grid in the overview's frame, with the overview's gain."""
@@ -161,8 +159,6 @@ def usable_part(zoom: Source, overview: Overview) -> Source:
         )
     if isinstance(zoom, Scan):
         zoom = zoom.select(columns=useful_columns(zoom.geometry))
-    else:
-        zoom = without_padding(zoom)
     if not grid.shape[0] == 1 < own.shape[0]:
         return zoom
     thickness = grid.voxel_size[0]

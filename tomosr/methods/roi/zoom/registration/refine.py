@@ -22,13 +22,15 @@ BROAD = 1.5  # voxels of smoothing, for the gain
 # The unknowns, each in overview voxels: the shift, the rotation and the stretch as they move the
 # region's rim, and the blur that the overview has and the preview lacks, as a variance.
 SHIFT, ROTATION, STRETCH, BLUR = slice(0, 3), slice(3, 6), 6, 7
+NAMES: dict[str, slice | int] = {"shift": SHIFT, "rotation": ROTATION, "magnification": STRETCH}
 
 
 @dataclass(frozen=True)
 class Fit:
     """`score` is the `correlation`, or that of structure alone where noise lowers it.
 
-    It `is_blank` if there is nothing but noise to compare.
+    It `is_blank` if there is nothing but noise to compare. `at_limit` names what the fit would
+    have changed further, had it been allowed to.
     """
 
     placement: Placement
@@ -36,6 +38,7 @@ class Fit:
     score: float
     needed: float
     is_blank: bool
+    at_limit: tuple[str, ...] = ()
 
     @property
     def is_convincing(self) -> bool:
@@ -85,9 +88,10 @@ def register(
     placement = pair.placement(found)
     # A scan reconstructed too small has its attenuation packed into too little space.
     gain = 1.0 if is_hopeless else match.gain(found, packing=placement.scale if beam else 1.0)
-    return Fit(
-        replace(placement, gain=gain, match=correlation), correlation, score, needed, is_blank
-    )
+    placement = replace(placement, gain=gain, match=correlation)
+    ended = np.abs(found[:BLUR]) > 0.98 * pair.limits[:BLUR]
+    at_limit = tuple(name for name, part in NAMES.items() if ended[part].any())
+    return Fit(placement, correlation, score, needed, is_blank, at_limit)
 
 
 class _Pair:
@@ -97,6 +101,8 @@ class _Pair:
         self.mask = np.broadcast_to(mask, self.zoom.shape)
         self.margin = (np.array(self.overview.shape) - self.zoom.shape) // 2
         self.radius = max(mask.shape[-2:]) / 2
+        turn, stretch = np.multiply([MAX_ROTATION, MAX_STRETCH], self.radius)
+        self.limits = np.array([*[SEARCH + 1] * 3, *[turn] * 3, stretch, 25])
         # Too few slices cannot be smoothed or trimmed along z.
         self.axes = np.array([len(self.zoom) >= 8, True, True])
 
@@ -166,8 +172,7 @@ class _Match:
 
         if not free.any():
             return start
-        turn, stretch = np.multiply([MAX_ROTATION, MAX_STRETCH], self.pair.radius)
-        high = np.array([*[SEARCH + 1] * 3, *[turn] * 3, stretch, 25])
+        high = self.pair.limits
         low = np.append(-high[:BLUR], -0.5)
         result = least_squares(
             lambda values: self._residual(filled(values)),
