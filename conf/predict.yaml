@@ -19,6 +19,7 @@ grid:              # by default the field of view at the method's own resolution
   voxel: null      # mm
   center: null     # [z,y,x] in mm
 device: auto       # where the network runs: auto | cpu | cuda
+check: warn        # test each scan against its own views: warn | strict (refuse) | off
 overwrite: false   # replace a result that is already there
 resume: false      # go on from the last finished slab, or scan
 backend: auto      # auto | cpu | astra

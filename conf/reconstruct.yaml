@@ -15,6 +15,7 @@ grid:             # by default the field of view, in voxels the size of a pixel 
 upsample:         # interpolate more views first
   method: null    # linear | cubic | directional | analytic
   factor: 2       # how many times as many
+check: warn       # test each scan against its own views: warn | strict (refuse) | off
 overwrite: false  # replace a result that is already there
 resume: false     # go on from the last finished slab
 backend: auto     # auto | cpu | astra

@@ -16,6 +16,7 @@ method: ???       # set by the experiment: the LightningModule's name in a check
 init: null        # a trained run to start from, to fine-tune it; its keys become the defaults
 seed: 0           # for the weights and the samples
 output: runs/${method}-${now:%Y%m%d-%H%M%S}  # the run's folder
+check: warn       # test each scan against its own views: warn | strict (refuse) | off
 overwrite: false  # replace a run that is already there
 resume: false     # go on from the run's last checkpoint
 backend: auto     # auto | cpu | astra

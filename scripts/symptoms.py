@@ -61,7 +61,8 @@ def reconstructed(
     (folder / "scan.yaml").write_text(yaml.safe_dump(keys))
 
     output = folder / f"{fault}{len(cure)}.h5"
-    tomosr.run(["reconstruct", f"input={folder}/scan.yaml", f"output={output}", *cure])
+    # Unchecked, since the check would itself find the centre.
+    tomosr.run(["reconstruct", f"input={folder}/scan.yaml", f"output={output}", "check=off", *cure])
     return tomosr.read_volume(output).load()[0]
 
 

@@ -10,6 +10,7 @@ from tests.io.scanner import counts, write_images
 from tests.io.scans.test_guesses import nikon
 from tests.io.scans.test_vendors import BRUKER, write_nikon
 from tests.pipeline.samples import circle, lumpy
+from tomosr import read_scan
 from tomosr.cli.main import run
 from tomosr.support.errors import InputError
 
@@ -66,3 +67,17 @@ def test_the_picture(folder, tmp_path):
     assert ((panels < 100).mean((0, 2)) > 0.15).all()
     with pytest.raises(InputError, match="overwrite=true"):
         run(arguments)
+
+
+def test_check_is_a_key_of_the_command_and_ends_with_it(tmp_path, capsys):
+    nikon(tmp_path, lumpy(circle("cone")).projections)  # it turns against its header
+    run(["inspect", f"input={tmp_path}", "json=true"])
+    facts = json.loads(capsys.readouterr().out)
+    assert 0 < facts["misfit"] < 0.01 and list(facts["doubts"]) == ["reverse"]
+    run(["inspect", f"input={tmp_path}", "json=true", "check=off"])
+    assert "misfit" not in json.loads(capsys.readouterr().out)
+    with pytest.raises(InputError, match="direction of rotation"):
+        run(["reconstruct", f"input={tmp_path}", f"output={tmp_path}/a.h5", "check=strict"])
+    assert read_scan(tmp_path).geometry.angles[1] == 4
+    with pytest.raises(InputError, match="check=sometimes"):
+        run(["inspect", f"input={tmp_path}", "check=sometimes"])

@@ -72,21 +72,6 @@ def test_the_method_named_for_a_helix_is_right():
     assert all(errors(volume, grid, ball)[0] < 0.03 for ball in BALLS)
 
 
-@pytest.mark.parametrize(
-    "stated",
-    [
-        HALF,
-        -TURN,
-        np.linspace(-90, 90, 1500),
-        np.arange(0, 200, 0.1),
-        np.float32(np.arange(0, 360, 0.12)),
-        HALF + np.random.default_rng(0).normal(0, 0.01, len(HALF)),
-    ],
-)
-def test_degrees_labelled_as_radians_are_named(stated):
-    assert "labelled as radians" in fault(parallel(np.degrees(stated.astype(float))))
-
-
 SOUND = CASES | {
     "twelve views": parallel(np.arange(0, 180, 15)),
     "five views": circular(angles=np.arange(0, 360, 72)),

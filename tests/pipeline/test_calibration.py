@@ -63,20 +63,18 @@ def test_any_sampling_of_angles(angles):
 
 
 @pytest.mark.parametrize(("beam", "rows", "views"), [("fan", 1, 120), ("cone", 24, 72)])
-def test_the_wrong_direction_gets_a_warning(beam, rows, views, caplog):
+def test_the_wrong_direction_does_not_hide_the_axis(beam, rows, views):
     scan = simulated(beam, rows, 3 * np.arange(views), 44.2, radius=40)
     backward = simulated(beam, rows, -3 * np.arange(views), 44.2).geometry
     found = calibrate_axis(replace(scan, geometry=backward), center=True, roll=False)
-    assert "opposite direction" in caplog.text
     assert found.geometry.center == pytest.approx(44.2, abs=0.25)
 
 
-def test_center_alone_is_that_of_center_row_and_the_lean_is_reported(caplog):
+def test_center_alone_is_that_of_center_row():
     found = calibrate_axis(
         simulated("cone", 48, 4 * np.arange(90), 50, roll=4), True, False
     ).geometry
     assert (found.center, found.roll) == pytest.approx((50, 0), abs=0.1)
-    assert "roll=auto" in caplog.text
 
 
 @pytest.mark.parametrize("noise", [0, 1])
@@ -129,7 +127,7 @@ def test_the_real_tooth(real_data):
 
 def test_the_real_cylinder(real_data, caplog):
     keys = {"source_origin": 308.7, "source_detector": 457.7, "pixel": 0.37026, "white": "auto"}
-    keys |= {"angles": {"step": -1}, "axis": "horizontal"}
+    keys |= {"angles": {"step": -1}, "axis": "horizontal", "check": "off"}
     scan = read_scan(real_data / "cone_cylinder/projections", **keys).loaded()
     short, truncated = scan.select(slice(200)), scan.select(columns=slice(100, 230))
     for part, center in ((scan, 176.5), (short, 176.5), (truncated, 76.5)):

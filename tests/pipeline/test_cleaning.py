@@ -28,7 +28,8 @@ def test_bad_pixels_are_mended_and_counted_once(tmp_path, caplog):
 
 
 def test_a_part_that_was_read_is_reported_at_the_end(tmp_path, caplog):
-    scan = read_array(tmp_path, np.where(COLUMNS == 5, 0, LIGHT), values="transmission")
+    frames = np.where(COLUMNS == 5, 0, LIGHT)
+    scan = read_array(tmp_path, frames, values="transmission", check="off")
     scan.projections[:2, :3]
     del scan
     assert "mended 6 pixels" in caplog.text
@@ -58,7 +59,7 @@ def test_auto_white_follows_a_drifting_source(tmp_path, rows):
 
 
 def test_auto_white_warns_when_no_air_is_in_view(tmp_path, caplog):
-    read_array(tmp_path, 1000 * LIGHT, white="auto").projections[0]
+    read_array(tmp_path, 1000 * LIGHT, white="auto", angles={"step": 4}).projections[0]
     assert not caplog.text
     wide = 1 - ((COLUMNS - 31.5 - 10 * np.sin(TURN)) / 60) ** 2
     read_array(tmp_path, 1000 * np.exp(-2 * wide), white="auto").projections[0]

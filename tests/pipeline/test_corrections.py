@@ -178,7 +178,7 @@ def test_the_key_for_a_fault_is_suggested_and_no_other(beam, span, fault):
     scan = noisy(replace(scan, projections=scan.projections + stripes.get(fault, 0)), 20000)
     key = "rings" if fault in stripes else "shifts" if fault in drift else "hardening"
     expected = set() if fault in (None, "truncated") else {key}
-    assert suggestions(scan).keys() - ({"center"} if fault in drift else set()) == expected
+    assert suggestions(scan).keys() == expected
 
 
 @pytest.mark.parametrize("size", [96, 256])
@@ -186,10 +186,21 @@ def test_the_edges_of_a_centred_core_are_not_stripes(size):
     assert "rings" not in suggestions(Rock(size=size, rows=8, views=120, drift=0).scan("overview"))
 
 
-def test_a_wrong_axis_or_direction_is_pointed_out():
-    scan = lumpy(circle("cone", center=34))
-    assert "column 34.0" in suggestions(replace(scan, geometry=circle("cone")))["center"]
-    assert "reverse" in suggestions(replace(scan, geometry=circle("cone", span=-360)))
+@pytest.mark.parametrize("fault", ["center", "direction", "step", "air"])
+def test_other_faults_are_not_taken_for_drift(fault):
+    true = {"center": {"center": 34}, "direction": {"span": -360}, "step": {"span": 330}}
+    scan = lumpy(circle("cone", **true.get(fault, {})))
+    assert "shifts" not in suggestions(
+        Scan(circle("cone"), scan.projections - 0.1 * (fault == "air"))
+    )
+
+
+def test_spots_and_a_drift_along_the_axis_are_pointed_out():
+    geometry = circle(rows=16, span=180)
+    views = noisy(lumpy(geometry), 5000).projections
+    spots = np.random.default_rng(0).random(views.shape) < 3e-4
+    assert list(suggestions(Scan(geometry, views - 0.7 * spots))) == ["spots"]
+    assert "shifts" in suggestions(lumpy(geometry, drift=np.outer(np.linspace(-1, 1, 90), [0, 1])))
 
 
 def test_a_good_real_scan_gets_no_advice(real_data):

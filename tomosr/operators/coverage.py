@@ -12,7 +12,6 @@ log = logging.getLogger(__name__)
 _ITERATIVE = "recon=tv, recon=sirt or recon=cgls"
 _NARROWEST_WEDGE = 8.0  # degrees; across less, the views on either side stand in well enough
 _STEEPEST = 12.0  # degrees; at this tilt the values of a small ball are 2 % low
-_GOLDEN_STEPS = np.outer([180, 360], 1 / ((1 + 5**0.5) / 2 + np.arange(-1, 12)))
 
 
 def warn_of_coverage(geometry: Geometry, grid: Grid) -> None:
@@ -26,34 +25,10 @@ def coverage_fault(geometry: Geometry, grid: Grid) -> str | None:
     One fault tends to bring others with it, so only the most basic is named.
     """
     return (
-        _degrees_as_radians(geometry)
-        or _helix(geometry, grid)
+        _helix(geometry, grid)
         or _tilt(geometry)
         or _offset_detector(geometry, grid)
         or _missing_angles(geometry)
-    )
-
-
-def _degrees_as_radians(geometry: Geometry) -> str | None:
-    """A warning if the angles look like degrees that were read as radians, else None.
-
-    They then make many turns in odd steps, but their numbers would make a usual scan in degrees.
-    """
-    stated = np.radians(np.unique(geometry.angles))
-    if len(stated) < 3 or np.ptp(stated) < 60:
-        return None
-    step, span = float(np.median(np.diff(stated))), float(np.ptp(stated))
-    degrees = np.degrees(step)
-    is_golden = np.abs(np.r_[_GOLDEN_STEPS, 360 - _GOLDEN_STEPS] / degrees - 1).min() < 1e-4
-    if is_golden or _is_whole(360 / degrees) or _is_whole(100 * degrees):
-        return None  # these go round many times on purpose
-    is_whole_scan = any(-0.01 * arc < arc - span < 0.01 * arc + step for arc in (180, 360))
-    if not (is_whole_scan or (span < 400 and _is_whole(200 * step))):
-        return None
-    return (
-        f"The angles go round {span / (2 * np.pi):.0f} times, as {stated[0]:.4g} to "
-        f"{stated[-1]:.4g} radians. They look like degrees that are labelled as radians, and then "
-        "no method gives a true volume. Correct their unit, or state them with scan.angles."
     )
 
 
@@ -167,7 +142,3 @@ def _count_wedges(gaps: np.ndarray) -> int:
 
 def _arc(geometry: Geometry) -> float:
     return float(np.degrees(redundancy.along_arc(redundancy.view_angles(geometry))[1]))
-
-
-def _is_whole(number: float) -> bool:
-    return round(number) > 0 and abs(number - round(number)) < 2e-3

@@ -1,13 +1,28 @@
 """What reading a scan assumed, found and left out, for the log and for `tomosr inspect`."""
 
 import logging
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from enum import Enum
 
 import numpy as np
 
+from tomosr.support.errors import InputError
+
 log = logging.getLogger(__name__)
+
+_modes = ["warn"]  # the last is in force
+
+
+@contextmanager
+def checking(mode: str) -> Iterator[None]:
+    """Make `mode` the default of the key `check`, for every scan that is opened meanwhile."""
+    _modes.append(mode)
+    try:
+        yield
+    finally:
+        _modes.pop()
 
 
 class Origin(Enum):
@@ -23,8 +38,9 @@ class Origin(Enum):
 class Findings:
     """The record that every step adds to. `name` is what messages call the scan.
 
-    `assumed`, `found` and `left_out` hold sentences, each under the description key that it
-    concerns, or else under a short name.
+    `assumed`, `found`, `left_out` and `doubts` hold sentences, each under the description key that
+    it concerns, or else under a short name. `misfit` is the share of the scan that no sample
+    explains, if that was measured. `check` is the value of that key.
     """
 
     name: str
@@ -32,6 +48,9 @@ class Findings:
     assumed: dict[str, str] = field(default_factory=dict)
     found: dict[str, str] = field(default_factory=dict)
     left_out: dict[str, str] = field(default_factory=dict)
+    doubts: dict[str, str] = field(default_factory=dict)
+    misfit: float | None = None
+    check: str = field(default_factory=lambda: _modes[-1])
 
     def origin(self, key: str) -> Origin:
         return self.origins.get(key, Origin.DEFAULT)
@@ -41,11 +60,38 @@ class Findings:
         return any(self.origin(key) is Origin.TYPED for key in keys)
 
     def note(self, key: str, text: str, level: int = logging.INFO) -> None:
-        """Record and log what the images showed. It replaces any assumption about `key`."""
+        """Record and log what the images showed. It replaces any assumption about `key`.
+
+        At the level of a warning it is also a doubt.
+        """
         self.assumed.pop(key, None)
         if self.found.get(key) != text:
             self.found[key] = text
-            log.log(level, "%s: %s: %s.", self.name, key, text)
+            if level >= logging.WARNING:
+                self.doubt(key, text)
+            else:
+                log.log(level, "%s: %s: %s.", self.name, key, text)
+
+    def doubt(self, key: str, text: str) -> None:
+        """Record and warn of a reason to distrust the volume; with `check=strict`, refuse."""
+        if self.check == "strict":
+            raise InputError(f"{self.name}: {key}: {text}. With check=warn it is used anyway.")
+        if self.doubts.get(key) != text:
+            self.doubts[key] = text
+            log.warning("%s: %s: %s.", self.name, key, text)
+
+    def contradict(
+        self, key: str, value: str, why: str, is_typed: bool = False, is_stated: bool = False
+    ) -> bool:
+        """Report that the images call for another `value`, and return whether to use it."""
+        if is_typed or self.is_typed(key):
+            self.doubt(key, f"kept as given, but the images call for {key}={value} ({why})")
+            return False
+        if is_stated or self.origin(key) is not Origin.DEFAULT:
+            self.note_value(key, f"{value}, in place of the header's ({why})", logging.WARNING)
+        else:
+            self.note_value(key, f"{value}, from the images ({why})")
+        return True
 
     def note_value(self, key: str, text: str, level: int = logging.INFO) -> None:
         """As `note`, for a setting whose value now comes from the images."""

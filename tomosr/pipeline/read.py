@@ -2,7 +2,7 @@
 
 import logging
 import os
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from tomosr.geometry import Scan
@@ -12,6 +12,9 @@ from tomosr.io.scans.open import open_recording
 from tomosr.io.scans.recording import Recording
 from tomosr.pipeline.calibration.steps import check_signs, find_axis
 from tomosr.pipeline.calibration.view_count import choose_view_count
+from tomosr.pipeline.checks.air import check_air, check_width
+from tomosr.pipeline.checks.layout import check_orientation, find_arc
+from tomosr.pipeline.checks.steps import check_detector, check_geometry, check_misfit
 from tomosr.pipeline.corrections.steps import (
     check_drift_table,
     correct_drift,
@@ -28,7 +31,7 @@ from tomosr.support.errors import InputError
 
 log = logging.getLogger(__name__)
 
-_FOUND_FROM_IMAGES = ("center", "roll", "shifts", "hardening")
+_FOUND_FROM_IMAGES = ("angles", "center", "roll", "shifts", "hardening")
 
 
 @dataclass(frozen=True)
@@ -57,13 +60,15 @@ def read_scan(path: str | os.PathLike, **keys: Any) -> Scan:
             tomosr wrote, a YAML description, or images that `keys` describe.
         **keys: Description keys, which add to or override what the files state, such as
             `center="auto"` or `bin=2`. Lengths are in mm and angles in degrees.
-            docs/descriptions.md lists them all.
+            docs/descriptions.md lists them all. The scan is checked against its own views, and
+            doubts are logged as warnings; `check="strict"` raises them, and `"off"` skips that.
 
     Returns:
         The scan, whose `projections` index like a float32 array (view, row, column).
 
     Raises:
-        InputError: If a file is missing or damaged, or a needed key is stated nowhere.
+        InputError: If a file is missing or damaged, a needed key is stated nowhere, or a
+            strict check fails.
 
     Examples:
         >>> import numpy as np
@@ -94,11 +99,16 @@ def read_scans(pattern: str | os.PathLike, **keys: Any) -> list[Scan]:
 
 
 def open_scan(
-    path: str | os.PathLike, keys: Keys, need_images: bool = True, whole: bool = False
+    path: str | os.PathLike,
+    keys: Keys,
+    need_images: bool = True,
+    whole: bool = False,
+    is_zoom: bool = False,
 ) -> Reading:
     """Return the scan with a record of how it came about.
 
     Without `need_images` a lone header will do. `whole` leaves the crop for the caller to apply.
+    A zoom is meant to be narrower than its sample.
     """
     name = os.fspath(path)
     recording, typed = open_recording(locate(path), checked(keys))
@@ -111,15 +121,28 @@ def open_scan(
     else:
         views = choose_view_count(recording, typed, name)
 
+    is_checked = views.findings.check != "off" and not recording.absent
+    if is_checked:
+        views = check_air(check_orientation(views))
+
     # The geometry, where the images can tell more than the header.
     settings = check_signs(views, views.stated)
-    settings = check_drift_table(views, settings)
-    scan, settings = find_axis(views, settings)
+    if is_checked:
+        settings = check_detector(views, settings)
+    settings = check_drift_table(views, find_arc(views, settings))
+    if is_checked:
+        settings = check_geometry(views, settings)
+    settings = find_axis(views, settings)
+    scan = views.scan(settings)
 
     # Corrections see the whole scan, so that a crop changes none of them.
     scan = correct_drift(scan, settings, views.findings)
     scan = retrieve_phase(scan, settings, views.findings)
     scan = correct_hardening(scan, settings, views.findings)
+    if is_checked:
+        kept = replace(settings.crop, rows=None, bin=1)
+        check_misfit(scan, scan if whole else crop_kept_views(scan, kept, views), views.findings)
+        check_width(scan, views.findings, is_zoom)
     if not whole:
         scan = crop_kept_views(scan, settings.crop, views)
     return Reading(scan, settings, views)

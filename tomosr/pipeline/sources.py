@@ -21,7 +21,10 @@ def read_source(source: Source, **keys: Any) -> Scan | Volume:
 def read_with_stage(
     source: Source, keep_nan: bool = False, keys: Keys | None = None
 ) -> tuple[Scan | Volume, Stage]:
-    """As `read_source`, with the stage's (z, y, x) in mm if a header states it."""
+    """As `read_source`, with the stage's (z, y, x) in mm if a header states it.
+
+    `keep_nan` marks a zoom, which may lack parts of its sample.
+    """
     keys = {key: value for key, value in (keys or {}).items() if value is not None}
     if isinstance(source, Mapping):
         keys = {str(key).lower(): v for key, v in source.items() if v is not None} | keys
@@ -38,5 +41,5 @@ def read_with_stage(
         keys.pop("volume", None)
         volume, _, stage = open_volume(path, keys, keep_nan=keep_nan)
         return volume, stage
-    reading = open_scan(path, keys)
+    reading = open_scan(path, keys, is_zoom=keep_nan)
     return reading.scan, reading.recording.stage

@@ -1,14 +1,16 @@
 """A recording's views as line integrals, to which any geometry can be attached."""
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from tomosr.geometry import LazyProjections, Scan
+from tomosr.geometry.lazy import once
 from tomosr.io.mended import BadPixelCounter
 from tomosr.io.scans.recording import Recording
-from tomosr.pipeline.cleaning.rings import remove_rings
-from tomosr.pipeline.cleaning.spots import remove_spots
+from tomosr.pipeline.cleaning.rings import find_stripes, remove_rings
+from tomosr.pipeline.cleaning.spots import flats_without_spots, remove_spots
 from tomosr.pipeline.corrections.shifts import undo_drift
 from tomosr.pipeline.counts.integrals import to_line_integrals
 from tomosr.pipeline.counts.odd_views import OddViews
@@ -21,7 +23,8 @@ from tomosr.support.errors import InputError
 class Views:
     """The cleaned line integrals of every frame, and the indices of those that are `kept`.
 
-    `stated` are the settings before the images changed any.
+    `stated` are the settings before the images changed any. `scan` removes the `stripes`, as
+    only the axis tells them from the sample's own circles.
     """
 
     recording: Recording
@@ -31,6 +34,7 @@ class Views:
     tally: BadPixelCounter
     odd_views: OddViews | None
     findings: Findings
+    stripes: Callable[[], np.ndarray] | None = None
 
     def scan(self, settings: Settings) -> Scan:
         """Return the kept views under the geometry and the shifts of `settings`.
@@ -38,6 +42,8 @@ class Views:
         Nothing is read, so it is cheap to try other settings on a few rows.
         """
         scan = Scan(settings.geometry, self.projections, self.findings.name)
+        if self.stripes:
+            scan = remove_rings(scan, self.stripes, settings.rings)
         if settings.shifts is not None and settings.shifts.any():
             scan = undo_drift(scan, settings.shifts)
         return scan if len(self.kept) == len(self.projections) else scan.select(self.kept)
@@ -51,14 +57,16 @@ def prepare_views(recording: Recording, findings: Findings) -> Views:
         kept = _kept_views(len(frames), settings.drop, np.zeros(0, int), findings)
         return Views(recording, settings, frames, kept, tally, None, findings)
     angles = settings.geometry.angles
-    integrals = to_line_integrals(frames, settings.intensity, angles, tally, findings)
+    intensity = settings.intensity
+    if settings.spots and intensity.flats is not None:
+        intensity = replace(intensity, flats=flats_without_spots(intensity.flats, settings.spots))
+    integrals = to_line_integrals(frames, intensity, angles, tally, findings)
     projections = integrals.projections
     if settings.spots:
         projections = remove_spots(projections, settings.spots)
-    if settings.rings:
-        projections = remove_rings(projections, settings.rings)
+    stripes = once(lambda: find_stripes(projections, settings.rings)) if settings.rings else None
     kept = _kept_views(len(frames), settings.drop, integrals.odd_views, findings)
-    return Views(recording, settings, projections, kept, tally, integrals.watch, findings)
+    return Views(recording, settings, projections, kept, tally, integrals.watch, findings, stripes)
 
 
 def _kept_views(

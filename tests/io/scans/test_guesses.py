@@ -8,6 +8,7 @@ import pytest
 from tests.io.scanner import counts, write_images
 from tests.pipeline.samples import circle, lumpy, noisy
 from tomosr.pipeline.read import open_scan, read_scan
+from tomosr.simulate.shapes import Ellipsoid, line_integrals
 from tomosr.support.errors import InputError
 
 TESCAN = """[Data set settings]
@@ -73,12 +74,35 @@ def test_the_images_tell_the_direction(tmp_path, span, direction, caplog):
     assert reading.recording.stage == (319, -2, 1.5)
 
 
-@pytest.mark.parametrize(("views", "step"), [(110, 2), (110, -2), (91, -2)])
-def test_a_short_scan_is_reversed_only_if_it_has_rays_enough_to_tell(tmp_path, views, step):
-    nikon(tmp_path, lumpy(circle("cone", views, span=views * step)).projections, views, 2)
+@pytest.mark.parametrize("sense", [1, -1])
+@pytest.mark.parametrize(
+    ("views", "step", "distance"), [(110, 2, 128), (91, 2, 128), (157, 1.2, 610)]
+)
+def test_the_images_tell_the_direction_of_a_short_scan(tmp_path, views, step, distance, sense):
+    """The last has a fan of 6 degrees over an arc of 188, as is usual on a SkyScan."""
+    keys = {"source_origin": distance, "source_detector": 2 * distance}
+    scan = noisy(lumpy(circle("cone", views, span=sense * views * step, **keys)), 20000)
+    nikon(tmp_path, scan.projections, views, step)
+    reading = open_scan(tmp_path, keys)
+    assert reading.scan.geometry.angles[1] == pytest.approx(sense * step)
+    assert list(reading.findings.doubts) == ["reverse"] * (sense > 0)
+
+
+def test_a_short_scan_that_fits_both_directions_is_called_unsettled(tmp_path):
+    rod = line_integrals([Ellipsoid((0, 0, 0), (99, 20, 20), 0.02)], circle("cone", 100, span=200))
+    nikon(tmp_path, rod, 100, 2)
+    assert "unsettled" in open_scan(tmp_path, {}).findings.doubts["reverse"]
+    assert not open_scan(tmp_path, {"reverse": False}).findings.doubts
+
+
+def test_a_headers_axis_that_cannot_be_is_replaced(tmp_path):
+    nikon(tmp_path, lumpy(circle("cone", span=-360, center=35)).projections, offset=90)
+    with (tmp_path / "a.xtekct").open("a") as header:
+        header.write("DetectorOffsetY=80\n")
     reading = open_scan(tmp_path, {})
-    assert reading.scan.geometry.angles[1] == step
-    assert ("reverse" in reading.findings.assumed) == (views == 91)
+    geometry = reading.scan.geometry
+    assert (geometry.center, geometry.center_row) == pytest.approx((35, 1.5), abs=0.1)
+    assert reading.findings.doubts.keys() == {"center", "center_row"}
 
 
 @pytest.mark.parametrize("direction", [0, 1])

@@ -11,7 +11,7 @@ from tomosr.geometry import Volume
 from tomosr.geometry.lazy import batches, spaced_indices
 from tomosr.io.stacks.stack import Stack
 from tomosr.io.volumes.read import is_volume
-from tomosr.pipeline.checks.advice import suggestions
+from tomosr.pipeline.checks.advice import CORRECTIONS, suggestions
 from tomosr.pipeline.read import Reading, open_scan
 from tomosr.pipeline.settings.trajectory import geometry_keys
 from tomosr.pipeline.sources import read_source
@@ -20,7 +20,7 @@ from tomosr.support.errors import InputError
 _CHECKED_PIXELS = 2**23
 _AS_GIVEN = ("values", "white", "flats", "darks", "axis", "flip", "drop")
 _CORRECTIONS = ("spots", "rings", "shifts", "phase", "hardening")
-_LISTS = ("assumed", "found", "left_out", "suggested")
+_LISTS = ("assumed", "found", "left_out", "doubts", "suggested")
 _CROPS = ("views", "rows", "columns", "bin")
 
 
@@ -66,16 +66,18 @@ def _scan_facts(reading: Reading) -> dict[str, Any]:
         if reading.views.odd_views:
             reading.views.odd_views.survey()
         facts["line_integral_range"] = _sampled_range(reading)
-        advice = {
-            key: why for key, why in suggestions(reading.scan).items() if _is_unset(key, keys)
-        }
+        unset = [key for key in CORRECTIONS if not _is_set(key, keys)]
+        advice = suggestions(reading.scan, unset)
     if reading.recording.stage:
         facts["stage"] = list(reading.recording.stage)
     findings = reading.findings
+    if findings.misfit is not None:
+        facts["misfit"] = round(findings.misfit, 4)
     return facts | {
         "assumed": findings.assumed,
         "found": findings.found,
         "left_out": findings.left_out,
+        "doubts": findings.doubts,
         "suggested": advice,
     }
 
@@ -87,10 +89,9 @@ def _volume_facts(volume: Any) -> dict[str, Any]:
     return {"format": "volume"} | {key: list(value) for key, value in facts.items()}
 
 
-def _is_unset(key: str, keys: dict[str, Any]) -> bool:
-    """A correction that is on, or an axis that was searched for, needs no suggesting."""
-    value = keys.get(key, False)
-    return value is False or (key in ("center", "reverse") and value != "auto")
+def _is_set(key: str, keys: dict[str, Any]) -> bool:
+    """A correction that is on needs no suggesting."""
+    return isinstance(keys.get(key), np.ndarray) or bool(keys.get(key))
 
 
 def _sampled_range(reading: Reading) -> list[float]:

@@ -2,6 +2,7 @@
 
 import pkgutil
 from collections.abc import Mapping
+from contextlib import AbstractContextManager
 from pathlib import Path
 from typing import Any
 
@@ -10,6 +11,8 @@ from omegaconf import DictConfig, OmegaConf
 
 from tomosr.cli.hydra.overrides import escaped, key_of
 from tomosr.cli.hydra.path_keys import PATH_KEYS, RESULT_KEYS
+from tomosr.io.scans.description import check_mode
+from tomosr.pipeline.findings import checking
 from tomosr.support.errors import InputError
 from tomosr.support.names import check_keys
 
@@ -35,6 +38,11 @@ def resolved(composed: DictConfig) -> Config:
         if key in config and not rule.accepts(config[key]):
             raise InputError(f"{key}= must be one path.")
     return config
+
+
+def checking_scans(config: Config) -> AbstractContextManager[None]:
+    """Apply `check=` to every scan that is opened. The configs of earlier releases lack it."""
+    return checking(check_mode("check", config.get("check", "warn")))
 
 
 def typed_keys() -> set[str]:
@@ -97,6 +105,7 @@ def flatten(config: Mapping[Any, Any], prefix: str = "") -> Config:
 def result_affecting_keys(config: Config) -> Config:
     """The flat config without the keys that say only where or how a job runs."""
     incidental = {*RESULT_KEYS, "overwrite", "resume", "memory", "device", "data.num_workers"}
+    incidental.add("check")  # what it changes shows in the scan's own fingerprint
     return {
         key: value.rpartition(".")[2] if key.endswith("_target_") else value  # classes may move
         for key, value in flatten(config).items()

@@ -23,7 +23,7 @@ from omegaconf.errors import OmegaConfBaseException
 
 from tomosr.cli.commands import COMMANDS
 from tomosr.cli.console import log_to_stderr
-from tomosr.cli.hydra.config import CONFIG_FOLDER, Config, flatten, resolved
+from tomosr.cli.hydra.config import CONFIG_FOLDER, Config, checking_scans, flatten, resolved
 from tomosr.cli.hydra.overrides import escaped, is_sweep, key_of, quoted, separate, to_override
 from tomosr.cli.hydra.path_keys import RESULT_KEYS
 from tomosr.support.errors import Diverged, InputError, suggestion
@@ -81,7 +81,12 @@ class Job:
 
     def __call__(self, composed: DictConfig) -> Any:
         log_to_stderr()
-        config, settings = resolved(composed), HydraConfig.get()
+        config = resolved(composed)
+        with checking_scans(config):
+            return self._run(composed, config)
+
+    def _run(self, composed: DictConfig, config: Config) -> Any:
+        settings = HydraConfig.get()
         function = pkgutil.resolve_name(f"tomosr.cli.commands.{self.function}")
         if settings.mode != RunMode.MULTIRUN:
             return function(config)

@@ -9,7 +9,7 @@ from pytorch_lightning.utilities.exceptions import SIGTERMException
 
 from tomosr.cli.console import as_a_program
 from tomosr.cli.distributed.ranks import config_from_parent, find_process_group, memory_share
-from tomosr.cli.hydra.config import Config, as_yaml, build
+from tomosr.cli.hydra.config import Config, as_yaml, build, checking_scans
 from tomosr.cli.outputs import METRICS_FORMAT, to_json, write_text
 from tomosr.cli.runs.tensorboard import RunLogger
 from tomosr.cli.runs.trainer import make_trainer, quiet_lightning, users_own
@@ -115,4 +115,5 @@ def _write_results(
 if __name__ == "__main__":
     with as_a_program():
         own_config = config_from_parent()
-        fit_and_test(*assemble(own_config), own_config, find_process_group())
+        with checking_scans(own_config):
+            fit_and_test(*assemble(own_config), own_config, find_process_group())

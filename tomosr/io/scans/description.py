@@ -52,6 +52,8 @@ def described(path: Path, kind: str = "scan") -> Keys:
 def merge_keys(base: Keys, amendments: Keys) -> Keys:
     """Return `base` with `amendments` applied, and without the keys that would contradict them."""
     displaced = set()
+    if "angles" in amendments:
+        displaced |= {"angles_unit"}
     if "flats" in amendments and base.get("white") != "auto":
         displaced |= {"white"}
     if isinstance(amendments.get("white"), float):
@@ -191,17 +193,32 @@ def _refuse_unknown(parts: Keys, known: list[str], takes: str) -> None:
         raise InputError(f"{takes}, not {excerpt(name)}. {cure}")
 
 
-def _angles(key: str, value: Any) -> dict[str, float] | np.ndarray | _Name:
+def _angle_rule(value: Mapping) -> dict[str, float]:
+    given = {str(name).lower(): each for name, each in value.items()}
+    known = ["start", "step", "stop", "endpoint"]
+    _refuse_unknown(given, known, "angles takes start and step, or start, stop and endpoint")
+    rule = {"start": 0.0}
+    for name, each in given.items():
+        rule[name] = (_switch if name == "endpoint" else _number)(f"angles.{name}", each)
+    if "step" in rule and rule.keys() & {"stop", "endpoint"}:
+        raise InputError("angles takes either a step, or a stop and its endpoint. Keep one.")
+    if rule.get("step", rule.get("stop", rule["start"]) - rule["start"]) == 0:
+        raise InputError(
+            "angles needs a step other than 0, as in {start: 0, step: 0.5}, or a stop other than "
+            "its start, as in {start: 0, stop: 360}."
+        )
+    return rule
+
+
+def _angles(key: str, value: Any) -> dict[str, float] | str | np.ndarray | _Name:
     if isinstance(value, Mapping):
-        rule = {str(name).lower(): each for name, each in value.items()}
-        _refuse_unknown(rule, ["start", "step"], "angles takes start and step")
-        if "step" not in rule or _number("angles.step", rule["step"]) == 0:
-            raise InputError("angles needs a step other than 0, as in {start: 0, step: 0.5}.")
-        return {name: _number(f"angles.{name}", n) for name, n in ({"start": 0} | rule).items()}
+        return _angle_rule(value)
+    if _word(value) == "auto":
+        return "auto"
     if _is_list(value):
         return np.array([_number(key, each, "numbers, in degrees") for each in value])
     if not isinstance(value, str | os.PathLike):
-        raise _wrong(key, value, "{start: 0, step: 0.5}, a list of degrees, or a text file")
+        raise _wrong(key, value, "{start: 0, step: 0.5}, a list of degrees, a text file, or auto")
     return _Name(key, value)
 
 
@@ -220,6 +237,11 @@ def _drop(key: str, value: Any) -> list[int]:
 def _flip(key: str, value: Any) -> str:
     off = _SWITCHES.get(_word(value)) is False or _word(value) == "none"
     return "none" if off else _choice("columns", "rows", "both")(key, value)
+
+
+def check_mode(key: str, value: Any) -> str:
+    """The value of `check`. YAML reads a bare `off` as false."""
+    return "off" if value is False else _choice("warn", "strict", "off")(key, value)
 
 
 def _shifts(key: str, value: Any) -> str | bool | np.ndarray | _Name:
@@ -268,6 +290,7 @@ SCAN_KEYS: dict[str, Callable[[str, Any], Any]] = {
     "source_detector": _positive,
     "pixel": _sizes(2, "[row pitch, column pitch]"),
     "angles": _angles,
+    "angles_unit": _choice("degrees", "radians"),
     "reverse": _switch,
     "axis": _choice("vertical", "horizontal"),
     "center": _number_or_auto,
@@ -288,6 +311,7 @@ SCAN_KEYS: dict[str, Callable[[str, Any], Any]] = {
     "rows": _window,
     "columns": _window,
     "bin": _whole,
+    "check": check_mode,
 }
 
 

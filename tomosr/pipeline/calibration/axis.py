@@ -6,24 +6,18 @@ from dataclasses import replace
 import numpy as np
 
 from tomosr.geometry import Scan
-from tomosr.geometry.axis import upright_roll, with_axis
+from tomosr.geometry.axis import with_axis
 from tomosr.pipeline.calibration.axis_fit import MIN_ROWS_FOR_ROLL, Fit, refine
-from tomosr.pipeline.calibration.conjugate_rays import ConjugateRays
+from tomosr.pipeline.calibration.conjugate_rays import MOST, ConjugateRays
 from tomosr.pipeline.calibration.match import Match, best_match
+from tomosr.pipeline.findings import Findings
 from tomosr.support.errors import InputError
 
 log = logging.getLogger(__name__)
 
 
-class WrongDirectionError(Exception):
-    """The scan clearly turns the other way than its geometry says."""
-
-
-def calibrate_axis(scan: Scan, center: bool, roll: bool, strict: bool = False) -> Scan:
-    """Return the scan with its centre, its roll or both replaced by those that its views show.
-
-    A wrong direction of rotation earns a warning, or if `strict` a `WrongDirectionError`.
-    """
+def calibrate_axis(scan: Scan, center: bool, roll: bool, findings: Findings | None = None) -> Scan:
+    """Return the scan with its centre, its roll or both replaced by those that its views show."""
     geometry = scan.geometry
     if roll and geometry.n_rows < MIN_ROWS_FOR_ROLL:
         if not geometry.is_2d:
@@ -31,28 +25,21 @@ def calibrate_axis(scan: Scan, center: bool, roll: bool, strict: bool = False) -
         roll = False
     if not (center or roll):
         return scan
-    fit, match = _find_axis(scan, strict)
-    _report(scan, fit, match, center, roll)
+    fit, match = fit_axis(scan)
+    _report(scan, fit, match, center, roll, findings or Findings(scan.name))
     geometry = with_axis(geometry, fit.center if center else None, None, fit.roll if roll else None)
     return replace(scan, geometry=geometry)
 
 
-def _find_axis(scan: Scan, strict: bool) -> tuple[Fit, Match]:
+def fit_axis(scan: Scan, most: tuple[int, int, int] = MOST) -> tuple[Fit, Match]:
+    """Return the axis, in whichever direction the scan turns. `most` bounds what is read."""
     if scan.geometry.n_columns < 16:
         raise InputError(f"{scan.name} has too few columns to find the axis. Give center.")
-    rays = ConjugateRays.of(scan)
+    rays = ConjugateRays.of(scan, most)
     match = best_match(rays)
     if scan.geometry.beam != "parallel":
         other = best_match(rays.backward())
         if other.clearly_beats(match):
-            if strict and rays.can_show_direction:
-                raise WrongDirectionError(other.against(match))
-            log.warning(
-                "%s fits the opposite direction of rotation clearly better (%s). Negate the "
-                "angles, or switch reverse (scan.reverse=true).",
-                scan.name,
-                other.against(match),
-            )
             rays, match = rays.backward(), other
     rough = match.fit
     fine = refine(rays.blurred(rays.finest_blur), rough)
@@ -60,7 +47,9 @@ def _find_axis(scan: Scan, strict: bool) -> tuple[Fit, Match]:
     return rough if drowned else fine, match
 
 
-def _report(scan: Scan, fit: Fit, match: Match, center: bool, roll: bool) -> None:
+def _report(
+    scan: Scan, fit: Fit, match: Match, center: bool, roll: bool, findings: Findings
+) -> None:
     found = []
     if center:
         found.append(f"center={fit.center:.2f}")
@@ -78,7 +67,5 @@ def _report(scan: Scan, fit: Fit, match: Match, center: bool, roll: bool) -> Non
     elif roll and fit.roll_error * lever > 0.5:
         doubts.append(f"roll may be off by {2 * fit.roll_error:.2g} degrees")
     if doubts:
-        message = "%s: unsure of %s, because %s. Check the angles, and look at a slice."
-        log.warning(message, scan.name, " and ".join(found), doubts[0])
-    elif not roll and abs(fit.roll - upright_roll(scan.geometry)) > 1 / lever + 3 * fit.roll_error:
-        log.warning("%s: the axis leans by %.2f degrees. Give roll=auto.", scan.name, fit.roll)
+        text = f"unsure of {' and '.join(found)}, because {doubts[0]}"
+        findings.doubt("center" if center else "roll", f"{text}. Check the angles and a slice")

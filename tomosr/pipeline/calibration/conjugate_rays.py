@@ -14,7 +14,7 @@ from tomosr.geometry.lazy import batches, spaced_indices
 from tomosr.support.errors import InputError
 from tomosr.support.progress import progress
 
-_MOST = 180, 64, 768
+MOST = 180, 64, 768
 _DIRECTIONS = 60
 _MIN_VIEWS_A_TURN = 20
 _MIN_RANGE = 165
@@ -42,7 +42,7 @@ class ConjugateRays:
     blur: float = 0.0
 
     @classmethod
-    def of(cls, scan: Scan, most: tuple[int, int, int] = _MOST) -> "ConjugateRays":
+    def of(cls, scan: Scan, most: tuple[int, int, int] = MOST) -> "ConjugateRays":
         """A scan of more than `most` views, rows and columns is thinned and binned."""
         geometry = scan.geometry
         views, angles, step, reach = _choose_views(geometry, scan.name, most[0])
@@ -152,11 +152,11 @@ def _fan_angle(geometry: Geometry, offsets: np.ndarray | float) -> np.ndarray:
 def gaussian_blur(images: np.ndarray, blur: float) -> np.ndarray:
     """(column, row, view), blurred by `blur` columns, and a little across the rows."""
     width, height, _ = images.shape
-    images = (_gaussian(width, blur) @ images.reshape(width, -1)).reshape(width, height, -1)
-    return _gaussian(height, 0.9) @ images if height > 4 else images
+    images = (gaussian_matrix(width, blur) @ images.reshape(width, -1)).reshape(width, height, -1)
+    return gaussian_matrix(height, 0.9) @ images if height > 4 else images
 
 
-def _gaussian(count: int, sigma: float) -> np.ndarray:
+def gaussian_matrix(count: int, sigma: float) -> np.ndarray:
     """A blur as a matrix. Every scanner's folder is checked, and SciPy is slow to import."""
     reach = int(3.5 * sigma + 0.5)
     taps = np.arange(-reach, reach + 1)

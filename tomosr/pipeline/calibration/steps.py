@@ -1,9 +1,10 @@
 """The steps that take geometry from the images. What the user typed is never changed."""
 
 import logging
+from dataclasses import replace
 
-from tomosr.geometry import Scan
-from tomosr.pipeline.calibration.axis import WrongDirectionError, calibrate_axis
+from tomosr.geometry.axis import upright_roll, with_axis
+from tomosr.pipeline.calibration.axis import calibrate_axis
 from tomosr.pipeline.calibration.signs import Verdict, has_axis_at, is_level_with, turns_backward
 from tomosr.pipeline.findings import Origin
 from tomosr.pipeline.settings.schema import Settings
@@ -27,23 +28,19 @@ def check_signs(views: Views, settings: Settings) -> Settings:
     return settings
 
 
-def find_axis(views: Views, settings: Settings) -> tuple[Scan, Settings]:
-    """Return the scan with `center=auto` and `roll=auto` resolved, and the settings behind it.
-
-    This search sees every row, so it may still correct a direction that `check_signs` left open.
-    """
+def find_axis(views: Views, settings: Settings) -> Settings:
+    """Return the settings with `center=auto` and `roll=auto` resolved."""
     center, roll, findings = settings.find_center, settings.find_roll, views.findings
-    direction_is_open = is_guess(views, "reverse") and "reverse" not in findings.found
-    try:
-        scan = calibrate_axis(views.scan(settings), center, roll, strict=direction_is_open)
-    except WrongDirectionError as evidence:
-        settings = _apply_verdict(views, settings, "reverse", Verdict(True, str(evidence)))
-        scan = calibrate_axis(views.scan(settings), center, roll)
+    if not (center or roll):
+        return settings
+    scan = calibrate_axis(views.scan(settings), center, roll, findings)
     for key, was_sought in (("center", center), ("roll", roll)):
         if was_sought:
             text = f"{getattr(scan.geometry, key):.3f}, from opposite views"
             findings.note_value(key, text, logging.DEBUG)
-    return scan, settings
+    found = scan.geometry
+    axis = found.center if center else None, None, upright_roll(found) if roll else None
+    return replace(settings, geometry=with_axis(settings.geometry, *axis))
 
 
 def is_guess(views: Views, key: str) -> bool:

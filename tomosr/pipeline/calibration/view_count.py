@@ -72,4 +72,4 @@ def _angles_cover(typed: Keys, count: int) -> bool:
     table = typed["vectors" if "vectors" in typed else "angles"]
     if isinstance(table, Path):
         table = read_vectors(table) if "vectors" in typed else read_angles(table)
-    return isinstance(table, dict) or len(table) >= count
+    return isinstance(table, dict | str) or len(table) >= count

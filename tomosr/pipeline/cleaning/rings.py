@@ -1,20 +1,20 @@
 """Ring artefacts: measuring and removing the stripes in a sinogram that cause them.
 
 The sample's own detail stays in a detector column for one part of the turn, and a stripe for all
-of it. So both functions average each of several groups of views, and take the median of the groups.
+of it. So several groups of views are averaged, and the median of the groups is taken.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
 
-from tomosr.geometry import LazyProjections, Scan
+from tomosr.geometry import Geometry, LazyProjections, Scan
+from tomosr.geometry.axis import upright_roll
 from tomosr.geometry.lazy import mean_frame, once, spaced_indices
 from tomosr.support.cache import digest
 
-MEASURED_GROUPS = 18
-_REMOVED_GROUPS = 9
+_GROUPS = 9
 _MOST_VIEWS = 360
 
 
@@ -24,52 +24,60 @@ def view_groups(n_views: int, n_groups: int) -> list[np.ndarray]:
     return np.array_split(views, min(n_groups, len(views)))
 
 
-def remove_rings(projections: LazyProjections, width: int) -> LazyProjections:
-    """Return the projections without fixed stripes of up to `width` columns.
+def find_stripes(projections: LazyProjections, width: int) -> np.ndarray:
+    """Return the fixed stripes of up to `width` columns, as (row, column).
 
     A stripe is the mean view less its smoothed self, as in Boin and Haibel, Optics Express 14,
     12071 (2006); here the smoothing is a median filter.
     """
+    from scipy.ndimage import median_filter
 
-    @once
-    def stripes() -> np.ndarray:
-        from scipy.ndimage import median_filter
+    details, bends = [], []
+    for group in view_groups(len(projections), _GROUPS):
+        mean = mean_frame(projections, group)
+        bends.append(np.diff(np.pad(mean, ((0, 0), (2, 2)), "edge"), 4) / 6)
+        size = 2 * min(width, mean.shape[1]) + 1
+        details.append(mean - [median_filter(row, size, mode="mirror") for row in mean])
+    low, stripes, high = np.percentile(details, [20, 50, 80], axis=0)
+    # Where the groups disagree by far more than noise, they show the sample's own detail.
+    is_sample = high - low > np.maximum(np.abs(stripes), 6 * np.median(high - low))
+    return np.where(is_sample, _lone_columns(np.array(bends)), stripes).astype(np.float32)
 
-        details = []
-        for group in view_groups(len(projections), _REMOVED_GROUPS):
-            mean = mean_frame(projections, group)
-            size = 2 * min(width, mean.shape[1]) + 1
-            details.append(mean - [median_filter(row, size, mode="mirror") for row in mean])
-        return np.median(details, axis=0)
+
+def _lone_columns(bends: np.ndarray) -> np.ndarray:
+    """The stripes of one column. A fourth difference shows them even among the sample's detail."""
+    steady = np.median(bends, axis=0)
+    is_steady = np.abs(steady) > 3 * np.median(np.abs(bends - steady), axis=0)
+    left, right = (np.roll(steady, side, 1) * steady for side in (1, -1))
+    is_peak = (np.maximum(left, right) < -0.4 * steady**2) & (
+        np.minimum(left, right) > -(steady**2)
+    )
+    return steady * (is_steady & is_peak)
+
+
+def remove_rings(scan: Scan, stripes: Callable[[], np.ndarray], width: int) -> Scan:
+    """Return the scan less those of the `stripes` that are not the sample's own."""
+    source, geometry = scan.projections, scan.geometry
+    false = once(lambda: stripes() * ~_is_circle(stripes(), geometry))
 
     def read(views: np.ndarray, rows: slice) -> np.ndarray:
-        block = projections.read(views, rows)
-        block -= stripes()[rows]
-        return block
+        return source[views, rows] - false()[rows]
 
-    return replace(projections, read=read, fingerprint=digest(projections, "rings", width))
+    fingerprint = digest(source, "rings", width, geometry.center, geometry.roll)
+    return replace(scan, projections=LazyProjections(geometry.shape, read, fingerprint))
 
 
-def stripe_height(band: Scan) -> float:
-    """Return the height of the stripes that would show as rings, or 0 if there are none."""
-    # A fourth difference is blind to the sample but for its edges, and those move.
-    rows = band.projections[:, spaced_indices(band.geometry.n_rows, 8)]
-    lines = np.diff(rows, 4, axis=2) / np.sqrt(70)
-    means = np.array([lines[each].mean(0) for each in view_groups(len(lines), MEASURED_GROUPS)])
-    stripes = np.median(means, axis=0)
-    heights, scatter = np.abs(stripes), np.median(np.abs(means - stripes), axis=0)
-    noise = np.median(np.abs(np.diff(lines, axis=0))) / (0.6745 * np.sqrt(2))
-    usual = np.median(heights) / 0.6745
-    if usual > max(0.4 * noise, 1.2 * np.median(scatter), 0.002):
-        return float(usual)
-    # The sample's own circles about the axis stay put too, but show on both sides of it.
-    width = lines.shape[2]
-    mirrored = round(2 * band.geometry.center) - 4 - np.arange(width) + np.arange(-2, 3)[:, None]
-    twins = np.where((mirrored >= 0) & (mirrored < width), heights[:, mirrored % width], 0).max(1)
-    least = np.maximum(2 * twins, 3 * scatter).clip(max(0.004, 0.5 * noise, 6 * usual))
-    steady = np.abs(np.sign(means).mean(0)) > 0.85
-    # Pixels may cut a centred rod's two edges unlike, so the step from air into it is passed over.
-    around = sliding_window_view(np.pad(rows.mean(0), ((0, 0), (2, 2)), "edge"), 9, 1)
-    is_rim = (around.max(2) > 0.1 * around.max()) & (around.min(2) < 0.1 * around.max(2))
-    lone = heights[steady & (heights > least) & ~is_rim]
-    return float(lone.max() * np.sqrt(70) / 6) if len(lone) >= len(heights) / 2 else 0.0
+def _is_circle(stripes: np.ndarray, geometry: Geometry) -> np.ndarray:
+    """The sample's own circles about the axis stay put too, but show on both sides of it."""
+    height, width = stripes.shape
+    rows, columns = np.arange(height)[:, None], np.arange(width)
+    lean = np.tan(np.radians(upright_roll(geometry))) * geometry.pixel[0] / geometry.pixel[1]
+    axis = geometry.center + (rows - geometry.center_row) * lean
+    twins = []
+    for shift in (-1, 0, 1):
+        mirrored = np.rint(2 * axis - columns).astype(int) + shift
+        twins.append(stripes[rows, mirrored % width] * ((mirrored >= 0) & (mirrored < width)))
+    has_twin = (np.array(twins) * stripes > 0.4 * stripes**2).any(0)
+    # The detector's own stripes have twins by chance, but then most of them have none.
+    stands_out = np.abs(stripes) > 4 * np.percentile(np.abs(stripes - twins[1]), 75)
+    return has_twin & stands_out & (np.abs(columns - axis) > 2)

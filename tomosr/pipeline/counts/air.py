@@ -1,14 +1,19 @@
 """`white=auto`: each view's level in the pixels that the sample never covers."""
 
-import logging
+from dataclasses import replace
 
 import numpy as np
 
 from tomosr.geometry import LazyProjections
 from tomosr.geometry.lazy import batches, once, spaced_indices
+from tomosr.pipeline.findings import Findings
+from tomosr.support.cache import digest
 from tomosr.support.errors import InputError
 
-log = logging.getLogger(__name__)
+NO_AIR = (
+    "auto finds no air that stays in view. If the sample is wider than the view, its values come "
+    "out too low. Give white as a number, or flats"
+)
 
 _SAMPLED_VIEWS = 24
 _BAND_ROWS = 64  # a view's level comes from one band, so that few extra rows are ever read
@@ -18,9 +23,9 @@ _BLOCK = 4
 class AirLevels:
     """Each view's median in air, measured when the view is first read."""
 
-    def __init__(self, frames: LazyProjections) -> None:
+    def __init__(self, frames: LazyProjections, findings: Findings | None = None) -> None:
         self._frames = frames
-        self._air = once(lambda: _find_air(frames))
+        self._air = once(lambda: _find_air(frames, findings))
         self._levels = np.full(len(frames), np.nan, np.float32)
 
     def levels(self, views: np.ndarray, block: np.ndarray, rows: slice) -> np.ndarray:
@@ -37,12 +42,23 @@ class AirLevels:
         return self._levels[views]
 
 
+def rescaled_by_air(projections: LazyProjections) -> LazyProjections:
+    """Return line integrals less each view's own level in air, as `white=auto` would give."""
+    air = AirLevels(replace(projections, read=lambda *which: np.exp(-projections.read(*which))))
+
+    def read(views: np.ndarray, rows: slice) -> np.ndarray:
+        block = projections.read(views, rows)
+        return block + np.log(air.levels(views, np.exp(-block), rows))[:, None, None]
+
+    return replace(projections, read=read, fingerprint=digest(projections, "rescaled"))
+
+
 def _level(pixels: np.ndarray) -> float:
     usable = pixels[np.isfinite(pixels) & (pixels > 0)]
     return float(np.median(usable)) if len(usable) else 1.0
 
 
-def _find_air(frames: LazyProjections) -> tuple[slice, np.ndarray]:
+def _find_air(frames: LazyProjections, findings: Findings | None) -> tuple[slice, np.ndarray]:
     """Return a band of rows, and a mask of its pixels that stay brightest through the scan."""
     count, height, width = frames.shape
     cell = (
@@ -60,11 +76,8 @@ def _find_air(frames: LazyProjections) -> tuple[slice, np.ndarray]:
     top = np.percentile(mean, 98, method="higher")
     noise = np.median(blocks.std(0)[mean >= top]) / np.sqrt(len(blocks))
     air = mean >= top - max(4 * noise, 0.005)
-    if _shadow_moves(blocks[:, mean >= top]):
-        log.warning(
-            "white=auto finds no air that stays in view, so values may come out too low. "
-            "Give white as a number, or flats."
-        )
+    if findings and _shadow_moves(blocks[:, mean >= top]):
+        findings.doubt("white", NO_AIR)
 
     mask = np.zeros((height, width), bool)
     mask[: air.shape[0] * cell[0], : air.shape[1] * cell[1]] = np.kron(air, np.ones(cell, bool))
@@ -95,31 +108,3 @@ def unsteadiness(profiles: np.ndarray) -> float:
     brightest = np.argsort(-np.percentile(profiles, 10, axis=0))[: 1 + profiles.shape[1] // 8]
     levels = profiles[:, brightest]
     return float(np.median(np.abs(levels - np.median(levels, axis=0)), axis=0).mean())
-
-
-def air_off_by(profiles: np.ndarray, least: float) -> float | None:
-    """Return the transmission of air if it is off by more than the share `least`, else None.
-
-    `profiles` is the transmission, as (view, bin along the rows).
-    """
-    count, bins = profiles.shape
-    if bins < 16 or not count:
-        return None
-    zone = max(bins // 12, 2)
-    logs = -np.log(np.maximum(profiles, 1e-9))
-    sides = np.stack([logs[:, :zone], logs[:, : -zone - 1 : -1]])  # (side, view, bin inward)
-    # No sample lets more through than air.
-    if (brightest := np.percentile(sides.mean(2).min(0), 25)) < -np.log1p(least):
-        return float(np.exp(-brightest))
-    air = sides.mean((0, 2))
-    level = np.percentile(air, 75)
-    if level < np.log1p(least):
-        return None
-    # Too dark. That is air only if it is level to both edges, as no sample wider than the view is.
-    uneven = np.sqrt(np.mean((sides - air[:, None]) ** 2))
-    mean = sides.mean((0, 1))
-    rise = mean[-(zone // 2) :].mean() - mean[: zone // 2].mean()
-    noise = np.std(np.diff(sides.mean(1), axis=1)) / np.sqrt(zone)
-    shadow = np.median(logs.max(1) - air)
-    is_level = abs(rise) < 0.001 * level + 2.5 * noise and noise < 0.01 * level
-    return float(np.exp(-level)) if is_level and uneven < min(0.015, shadow / 20) else None

@@ -59,15 +59,14 @@ class FlatField:
 def line_integrals(
     light: LazyProjections,
     starved: StarvedRays,
-    rescale: bool,
+    air: AirLevels | None,
     tally: BadPixelCounter,
     fingerprint: str,
 ) -> LazyProjections:
     """-log(light), lazily, with bad pixels mended.
 
-    If `rescale`, each view is first divided by its own level in air.
+    With `air`, each view is first divided by its own level in air.
     """
-    air = AirLevels(light) if rescale else None
 
     def step(block: np.ndarray, views: np.ndarray, band: slice, inner: slice) -> None:
         levels = air.levels(views, block, band) if air else np.ones(len(views), np.float32)

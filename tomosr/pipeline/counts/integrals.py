@@ -1,6 +1,5 @@
 """A recording's line integrals, from its stored values and the keys that explain them."""
 
-import logging
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -8,7 +7,7 @@ import numpy as np
 from tomosr.geometry import LazyProjections
 from tomosr.io.mended import BadPixelCounter
 from tomosr.io.stacks.stack import Stack
-from tomosr.pipeline.counts.air import air_off_by, unsteadiness
+from tomosr.pipeline.counts.air import AirLevels, unsteadiness
 from tomosr.pipeline.counts.flat_field import (
     FlatField,
     line_integrals,
@@ -20,8 +19,6 @@ from tomosr.pipeline.counts.references import read_references, without_flats
 from tomosr.pipeline.findings import Findings
 from tomosr.pipeline.settings.schema import Intensity
 from tomosr.support.cache import digest
-
-_OTHER_EXPOSURE = 0.1  # how far air may be from the flats before they are rescaled
 
 
 @dataclass(frozen=True)
@@ -62,11 +59,10 @@ def to_line_integrals(
         else:
             findings.note("flats", f"interpolated in time, as {change}")
     odd = watch.first_look()
-    if intensity.flats is not None and intensity.white is None:
-        rescale = _has_other_exposure(watch.profiles, findings)
     light = watch.bridged()
+    air = AirLevels(light, findings) if rescale else None
     starved = StarvedRays(light, flat_field.one_count, findings)
-    return LineIntegrals(line_integrals(light, starved, rescale, tally, fingerprint), odd, watch)
+    return LineIntegrals(line_integrals(light, starved, air, tally, fingerprint), odd, watch)
 
 
 def _flat_field(frames: Stack, intensity: Intensity, findings: Findings) -> FlatField:
@@ -75,17 +71,6 @@ def _flat_field(frames: Stack, intensity: Intensity, findings: Findings) -> Flat
     if flats is None or isinstance(flats, str):
         references = without_flats(frames, darks, top, findings)
         return FlatField(frames, references, top, counted=intensity.values == "counts")
-    references = read_references(frames.shape, flats, darks, intensity.flat_times, top, findings)
+    references = read_references(frames, flats, darks, intensity.flat_times, top, findings)
     counted = frames.stored.kind != "f" or np.nanmax(references.gains[0], initial=0) > 16
     return FlatField(frames, references, top, bool(counted))
-
-
-def _has_other_exposure(profiles: np.ndarray, findings: Findings) -> bool:
-    air = air_off_by(profiles, _OTHER_EXPOSURE)
-    if air is not None:
-        text = (
-            f"auto, as air reads {air:.3g} of the flats: they had another exposure, or the beam "
-            "changed. Each view is rescaled by its air; give white=flats to prevent that"
-        )
-        findings.note_value("white", text, logging.WARNING)
-    return air is not None

@@ -10,6 +10,7 @@ from tomosr.geometry.lazy import once, spaced_indices
 from tomosr.pipeline.findings import Findings
 
 _DEAD_GAIN = 0.1  # of the neighbours' response to the open beam
+_UNLIT = 0.03  # of the brightest column
 _NEVER_COUNTED = 2**30  # a detector whose type reaches this uses its top only as a marker
 _FEW_COUNTS = 8
 _SAMPLED_VIEWS = 10
@@ -32,6 +33,20 @@ def dead_pixels(gain: np.ndarray, flat: np.ndarray, top: float) -> np.ndarray:
     if (stuck := flat == 65535).any():
         weak |= stuck & (gain > 1.1 * np.maximum(padded[1:-1, :-2], padded[1:-1, 2:]))
     return weak | marked
+
+
+def dark_borders(light: np.ndarray) -> np.ndarray:
+    """Return the columns at either side that slits keep the beam from. `light` is (row, column).
+
+    A slit's edge is sharp, which tells it from a dense sample that reaches the border.
+    """
+    profile = np.nan_to_num(light, posinf=0, neginf=0).mean(0)
+    dark, reach = np.zeros(len(profile), bool), 3 + len(profile) // 100
+    for side in (slice(None), slice(None, None, -1)):
+        count = int((profile[side] > _UNLIT * profile.max()).argmax())
+        if (profile[side][count : count + reach] > 10 * _UNLIT * profile.max()).any():
+            dark[side][:count] = True
+    return dark
 
 
 def gaps(image: np.ndarray, top: float) -> np.ndarray:

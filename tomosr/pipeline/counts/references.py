@@ -6,7 +6,7 @@ import numpy as np
 
 from tomosr.geometry import LazyProjections
 from tomosr.geometry.lazy import batches, mean_frame, spaced_indices
-from tomosr.pipeline.counts.markers import dead_pixels, gaps
+from tomosr.pipeline.counts.markers import dark_borders, dead_pixels, gaps
 from tomosr.pipeline.findings import Findings, numbered
 from tomosr.support.errors import InputError
 
@@ -41,7 +41,7 @@ class References:
 
 
 def read_references(
-    shape: tuple[int, int, int],
+    frames: LazyProjections,
     flats: LazyProjections | float,
     darks: LazyProjections | float,
     flat_times: np.ndarray | None,
@@ -50,8 +50,9 @@ def read_references(
 ) -> References:
     """Return the mean dark and the gain, from the flats and darks that are sound.
 
-    `shape` is that of the views, and `top` the largest value that the files can hold.
+    `frames` are the views, and `top` is the largest value that the files can hold.
     """
+    shape = frames.shape
     bright, dim = _Frames(flats, shape[1:], flat_times), _Frames(darks, shape[1:], None)
     if flat_times is None and _are_two_series(bright.thumbnails):
         bright = _Frames(flats, shape[1:], np.repeat([0, shape[0]], len(bright.kept) // 2))
@@ -68,7 +69,9 @@ def read_references(
     if not (gain > 0).any():
         subject = f"white={flats:g} is" if isinstance(flats, int | float) else "The flats are"
         raise InputError(f"{subject} no brighter than the darks. Check flats, white and darks.")
+    unlit = dark_borders(gain) if isinstance(flats, LazyProjections) else _unlit(frames, dark)
     gain[dead_pixels(gain, flat, top)] = np.nan
+    _leave_out_columns(gain, unlit, findings)
     averaged = References(dark, [gain], np.zeros(1))
     if len(bright.means) > 1:
         gains = [np.where(np.isnan(gain), gain, mean - dark) for mean in bright.means.values()]
@@ -89,7 +92,21 @@ def without_flats(
     gain = np.ones(frames.shape[1:], np.float32)
     if first.max() >= top:
         gain[gaps(frames[spaced_indices(len(frames), 5)].min(0), top)] = np.nan
+    _leave_out_columns(gain, _unlit(frames, dim.mean()), findings)
     return References(dim.mean(), [gain], np.zeros(1))
+
+
+def _unlit(frames: LazyProjections, dark: np.ndarray) -> np.ndarray:
+    """The border columns that are dark in the middle rows of several views."""
+    rows = slice(max(frames.shape[1] // 2 - 2, 0), frames.shape[1] // 2 + 2)
+    return dark_borders(frames[spaced_indices(len(frames), 5), rows].max(0) - dark[rows])
+
+
+def _leave_out_columns(gain: np.ndarray, unlit: np.ndarray, findings: Findings) -> None:
+    if unlit.any():
+        gain[:, unlit] = np.nan
+        columns = numbered("column", np.flatnonzero(unlit))
+        findings.note("dark borders", f"no beam reaches {columns}, so the next lit one is repeated")
 
 
 class _Frames:

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from tomosr.io.scans.description import Keys, merge_keys
+from tomosr.io.scans.description import Keys, is_auto, merge_keys
 from tomosr.io.scans.recording import Recording
 from tomosr.io.scans.references import named_flat_times, open_references
 from tomosr.io.stacks.stack import Stack
@@ -42,6 +42,9 @@ def apply_keys(recording: Recording, typed: Keys, name: str) -> tuple[Recording,
             doubtful.add("values")
     elif "values" in typed and not recording.absent:
         check_values(frames, keys["values"], name)
+    lacks_white = keys["values"] == "counts" and not keys.keys() & {"white", "flats"}
+    if lacks_white and is_auto(keys.get("angles")):  # then all is left to the images
+        keys["white"], assumed["white"] = "auto", "auto: each view's level in air"
     circular = recording.geometry is None and "vectors" not in keys
     _require(keys, circular, frames, name)
     if circular:
@@ -62,6 +65,13 @@ def apply_keys(recording: Recording, typed: Keys, name: str) -> tuple[Recording,
     return replace(recording, frames=_upright(frames, keys), keys=keys, flat_times=times), findings
 
 
+def with_horizontal_axis(recording: Recording, horizontal: bool) -> Recording:
+    """Return what `apply_keys` gave, had the key `axis` been the other way."""
+    stacks = {key: v.transposed() for key, v in recording.keys.items() if isinstance(v, Stack)}
+    keys = recording.keys | stacks | {"axis": "horizontal" if horizontal else "vertical"}
+    return replace(recording, frames=recording.frames.transposed(), keys=keys)
+
+
 def _header_and_typed_keys(recording: Recording, typed: Keys, name: str) -> tuple[Keys, Findings]:
     keys = merge_keys(_trusted_keys(recording, typed, name), typed)
     assumed = {key: why for key, why in recording.assumed.items() if key not in typed}
@@ -73,7 +83,9 @@ def _header_and_typed_keys(recording: Recording, typed: Keys, name: str) -> tupl
     if lacking := [why for key, why in recording.why_lacking.items() if key not in keys]:
         raise InputError(lacking[0])
     origins = {key: Origin.TYPED if key in typed else Origin.HEADER for key in keys}
-    return keys, Findings(name, origins, assumed, left_out=dict(recording.left_out))
+    findings = Findings(name, origins, assumed, left_out=dict(recording.left_out))
+    findings.check = keys.get("check", findings.check)
+    return keys, findings
 
 
 def _upright(stack: Stack, keys: Keys) -> Stack:
@@ -113,7 +125,10 @@ def _require(keys: Keys, circular: bool, frames: Stack, name: str) -> None:
     """Ask for everything that is missing at once."""
     missing = missing_keys(keys) if circular else []
     if keys["values"] == "counts" and not keys.keys() & {"white", "flats"}:
-        missing.append("white (the counts in air, or auto) or flats")
+        missing.append(
+            "white (the counts in air, or auto) or flats, or values=line_integrals if the "
+            "logarithm was already taken"
+        )
     if missing:
         count, height, width = frames.shape
         raise InputError(

@@ -51,6 +51,8 @@ def trajectory(recording: Recording, findings: Findings) -> tuple[Geometry, Circ
     """Return the geometry, and the circle that it was built from if there is one."""
     keys, frames, name = recording.keys, recording.frames, findings.name
     typed = {key: value for key, value in keys.items() if findings.is_typed(key)}
+    if "angles_unit" in typed and "angles" not in typed:
+        raise InputError(f"angles_unit applies to angles that you give. Give angles for {name}.")
     if "vectors" in keys:
         return _amend(_vector_geometry(frames, keys, typed, name), typed), None
     if (stored := recording.geometry) is not None:
@@ -66,7 +68,7 @@ def trajectory(recording: Recording, findings: Findings) -> tuple[Geometry, Circ
 
 def missing_keys(keys: Keys) -> list[str]:
     """The keys that a circular scan still needs, each with what to give."""
-    wanted = {"angles": "degrees, such as {start:0,step:0.5}"}
+    wanted = {"angles": "degrees, such as {start:0,step:0.5} or {start:0,stop:360}; or auto"}
     if "beam" not in keys and not keys.keys() & {"source_origin", "source_detector"}:
         wanted["beam"] = "parallel; or cone or fan, with source_origin and source_detector"
     if keys.get("beam") != "parallel":
@@ -87,8 +89,9 @@ def geometry_keys(geometry: Geometry) -> Keys:
 
 def _circle(frames: Stack, keys: Keys, name: str) -> Circle:
     """Keys that are `auto` are left at their defaults, for calibration to replace."""
-    angles = view_angles(keys["angles"], frames, name)
-    warn_if_radians(angles, name)
+    angles = view_angles(keys["angles"], frames, name, keys.get("angles_unit"))
+    if "angles_unit" not in keys:
+        warn_if_radians(angles, name)
     if len(angles) > 1 and np.ptp(angles) == 0:
         raise InputError(f"Every view of {name} is at {angles[0]:g} degrees. Give angles.")
     if abs(keys.get("tilt", 0)) >= 90:
