@@ -173,3 +173,8 @@ def test_a_result_that_loses_a_dense_grain_is_warned_of_and_placed(monkeypatch, 
     monkeypatch.setattr(model, "forward", lambda inputs: forward(inputs).clamp(max=1.2))
     assert figure() > 2
     assert place_in(caplog.text) == pytest.approx([16, 24, -32], abs=2)
+
+    # In flawless air, neither noise nor contrast excuses a slight error.
+    monkeypatch.setattr(model, "forward", lambda inputs: forward(inputs) + 0.005)
+    overview = volume(np.zeros((16, 32, 32)), 1)
+    assert figure() < 0.6

@@ -30,9 +30,17 @@ class Agreement:
 
     @classmethod
     def of(
-        cls, overview: np.ndarray, seen: np.ndarray, mask: np.ndarray, grid: Grid
+        cls,
+        overview: np.ndarray,
+        seen: np.ndarray,
+        mask: np.ndarray,
+        grid: Grid,
+        faintest: float = 0,
     ) -> "Agreement":
-        """Compare the `overview` within `mask` with what is `seen` on the same voxels."""
+        """Compare the `overview` within `mask` with what is `seen` on the same voxels.
+
+        A region with less contrast than the `faintest` is judged as if it had that much.
+        """
         inner = ndimage.minimum_filter(mask, 2 * RIM + 1, mode="nearest")
         inner = inner if inner.sum() > mask.sum() / 8 else mask
         overview, seen = overview.astype(float), seen.astype(float)
@@ -44,7 +52,9 @@ class Agreement:
         error, broad = smoothed(difference, inner), smoothed(overview, inner)
         contrast = broad[inner].std()
         nearby = smoothed(np.square(broad - _blurred(overview, 3)), inner, NEIGHBOURHOOD)
-        allowed = _noise(difference, inner) ** 2 + SLACK**2 * (contrast**2 + nearby)
+        allowed = _noise(difference, inner) ** 2 + SLACK**2 * (
+            max(contrast, faintest) ** 2 + nearby
+        )
         local = smoothed(error**2, inner, NEIGHBOURHOOD) / np.maximum(allowed, 1e-60) * inner
         worst = np.unravel_index(local.argmax(), local.shape)
         explained = (broad - error)[inner]

@@ -193,7 +193,7 @@ class ROIModule(SlabModule):
 
         skip_air, self.skip_air = self.skip_air, False  # a box has too little air to measure
         try:
-            return consistency(name, boxes, sharpen, self.info.departure)
+            return consistency(name, boxes, sharpen, self.info)
         finally:
             self.skip_air = skip_air
 

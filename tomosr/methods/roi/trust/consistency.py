@@ -10,6 +10,7 @@ import numpy as np
 
 from tomosr.geometry import Grid, Volume
 from tomosr.methods.roi.agreement import RIM, Agreement, binned
+from tomosr.methods.roi.info import ROIInfo
 from tomosr.methods.roi.overview import Overview
 from tomosr.methods.roi.trust.survey import Survey
 from tomosr.methods.roi.zoom.pair import between
@@ -20,6 +21,7 @@ log = logging.getLogger(__name__)
 CORE, FLAT_CORE = (10, 24, 24), (1, 88, 88)  # the overview voxels of a box that are judged
 HALO = 4  # around a core, as the overview's blur brings in what lies there
 MARGIN = 6  # around a box, as a model errs where the overview's faces are merely continued
+FAINTEST = 0.15  # of the targets' range: the contrast by which flawless air is judged
 MAX_FINE_VOXELS, MIN_BOXES = 2**21, 3
 
 
@@ -65,9 +67,9 @@ def _cores(part: Volume, whole: Grid) -> Iterator[tuple[np.ndarray, np.ndarray]]
 
 
 def consistency(
-    name: str, boxes: Sequence[Probe], sharpen: Callable[[Volume, Grid], np.ndarray], usual: float
+    name: str, boxes: Sequence[Probe], sharpen: Callable[[Volume, Grid], np.ndarray], info: ROIInfo
 ) -> tuple[float, list[str]]:
-    """Return the worst departure over the `usual` one; and above 1 a doubt, which it logs."""
+    """Return the worst departure over the zooms' own; and above 1 a doubt, which it logs."""
     found = []
     for grid, wider, around in boxes:
         margin = np.subtract(wider.shape, grid.shape) // 2
@@ -81,9 +83,9 @@ def consistency(
         rim = (HALO - RIM) * (np.array(grid.shape) >= 12)
         mask = np.zeros(grid.shape, bool)
         mask[between(rim, grid.shape - rim)] = True
-        found.append(Agreement.of(values, seen, mask, grid))
+        found.append(Agreement.of(values, seen, mask, grid, FAINTEST * info.data_range))
     worst = max(found, key=lambda each: each.departure)
-    figure = worst.departure / usual
+    figure = worst.departure / info.departure
     if figure <= 1:
         return figure, []
     doubt = (
