@@ -56,7 +56,7 @@ def test_a_header_alone_warns_and_imports_nothing_heavy(tmp_path):
     )
     command = [sys.executable, "-c", code, "inspect", f"input={tmp_path}/tooth~00.log"]
     result = subprocess.run(command, capture_output=True, text=True, check=True)
-    assert "angles: 0 to -220 degrees, in steps of -20" in result.stdout
+    assert "angles: 0 to 220 degrees, in steps of 20" in result.stdout
     assert "Warning" in result.stderr and "no images" in result.stderr
 
 
