@@ -113,3 +113,12 @@ def test_sirt_is_right_in_the_outer_slices_of_a_tall_sample():
     scan = Scan(geometry, line_integrals([Ellipsoid((0, 0, 0), 26, MU)], geometry, 2))
     volume = SIRT()(scan, Grid((12, 64, 64), 1)).load()
     np.testing.assert_allclose(volume[1:-1, 22:42, 22:42].mean((1, 2)), MU, rtol=0.03)
+
+
+def test_neither_a_gap_nor_a_dense_sample_is_a_dark_border(opened, truth):
+    views, flat = (WHITE * np.exp(-truth)).astype("u4"), np.full((8, 64), WHITE, "u4")
+    views[..., 44:47] = flat[:, 44:47] = 2**32 - 1
+    assert "dark borders" not in opened(views, flat).findings.found
+    metal = line_integrals([rod(26, value=0.3)], circle(views=120, columns=40, center=6.3), 3)
+    keys = {"white": WHITE, "angles": {"step": 3}, "center": 6.3}
+    assert_right(opened(WHITE * np.exp(-metal), **keys), metal)

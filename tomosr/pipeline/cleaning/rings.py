@@ -41,7 +41,10 @@ def find_stripes(projections: LazyProjections, width: int) -> np.ndarray:
     low, stripes, high = np.percentile(details, [20, 50, 80], axis=0)
     # Where the groups disagree by far more than noise, they show the sample's own detail.
     is_sample = high - low > np.maximum(np.abs(stripes), 6 * np.median(high - low))
-    return np.where(is_sample, _lone_columns(np.array(bends)), stripes).astype(np.float32)
+    is_gradual = np.median(bends, axis=0) * stripes < 0.3 * stripes**2
+    stripes[is_sample & is_gradual] = 0
+    lone = _lone_columns(np.array(bends))
+    return np.where(is_sample & (lone != 0), lone, stripes).astype(np.float32)
 
 
 def _lone_columns(bends: np.ndarray) -> np.ndarray:
@@ -80,4 +83,6 @@ def _is_circle(stripes: np.ndarray, geometry: Geometry) -> np.ndarray:
     has_twin = (np.array(twins) * stripes > 0.4 * stripes**2).any(0)
     # The detector's own stripes have twins by chance, but then most of them have none.
     stands_out = np.abs(stripes) > 4 * np.percentile(np.abs(stripes - twins[1]), 75)
-    return has_twin & stands_out & (np.abs(columns - axis) > 2)
+    # A curved wall's shadow tails off over several columns.
+    beside = np.maximum(*(np.roll(stripes, side, 1) * stripes for side in (1, -1)))
+    return has_twin & stands_out & (beside > 0.3 * stripes**2) & (np.abs(columns - axis) > 2)

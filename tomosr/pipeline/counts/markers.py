@@ -10,7 +10,7 @@ from tomosr.geometry.lazy import once, spaced_indices
 from tomosr.pipeline.findings import Findings
 
 _DEAD_GAIN = 0.1  # of the neighbours' response to the open beam
-_UNLIT = 0.03  # of the brightest column
+_UNLIT = 0.03  # of the bright columns
 _NEVER_COUNTED = 2**30  # a detector whose type reaches this uses its top only as a marker
 _FEW_COUNTS = 8
 _SAMPLED_VIEWS = 10
@@ -40,11 +40,12 @@ def dark_borders(light: np.ndarray) -> np.ndarray:
 
     A slit's edge is sharp, which tells it from a dense sample that reaches the border.
     """
-    profile = np.nan_to_num(light, posinf=0, neginf=0).mean(0)
+    profile = np.median(np.where(np.abs(light) < _NEVER_COUNTED, light, 0), axis=0)
+    least = _UNLIT * np.percentile(profile, 90)
     dark, reach = np.zeros(len(profile), bool), 3 + len(profile) // 100
     for side in (slice(None), slice(None, None, -1)):
-        count = int((profile[side] > _UNLIT * profile.max()).argmax())
-        if (profile[side][count : count + reach] > 10 * _UNLIT * profile.max()).any():
+        count = int((profile[side] > least).argmax())
+        if (profile[side][count : count + reach] > 10 * least).any():
             dark[side][:count] = True
     return dark
 

@@ -97,9 +97,13 @@ def without_flats(
 
 
 def _unlit(frames: LazyProjections, dark: np.ndarray) -> np.ndarray:
-    """The border columns that are dark in the middle rows of several views."""
+    """The border columns that are dark in the middle rows of several views.
+
+    Without flats, one dark side alone may as well be a dense sample on an offset detector.
+    """
     rows = slice(max(frames.shape[1] // 2 - 2, 0), frames.shape[1] // 2 + 2)
-    return dark_borders(frames[spaced_indices(len(frames), 5), rows].max(0) - dark[rows])
+    unlit = dark_borders(frames[spaced_indices(len(frames), 5), rows].max(0) - dark[rows])
+    return unlit & unlit[0] & unlit[-1]
 
 
 def _leave_out_columns(gain: np.ndarray, unlit: np.ndarray, findings: Findings) -> None:
