@@ -35,12 +35,11 @@ def claim(path: Path, config: Config, key: str = "output") -> None:
 def reserved(
     path: Path, config: Config, key: str = "output", group: ProcessGroup = SINGLE_PROCESS
 ) -> Iterator[None]:
-    """Claim `path`, and keep other commands from it. Rank 0 does so for all, who wait for it."""
+    """Claim `path`, and keep other commands from it. The other ranks write only after rank 0."""
     with ExitStack() as stack:
         if group.is_global_zero:
             stack.enter_context(locked(path))
             claim(path, config, key)
-        group.barrier()
         yield
 
 
