@@ -144,3 +144,12 @@ def test_the_real_cylinder_needs_only_its_distances_and_pixel(real_data):
 def test_real_scans_get_their_center_and_no_doubt(real_data, path, center):
     geometry = open_scan(real_data / path, {"check": "strict"}).scan.geometry
     assert geometry.center == pytest.approx(center, abs=0.25)
+
+
+@pytest.mark.parametrize("lumps", [0, 150])
+def test_half_a_turn_of_a_wide_sample_shows_its_axis_but_a_stripe_does_not(opened, lumps):
+    center = 51 if lumps else 47.5
+    views = noisy(lumpy(circle(views=120, columns=96, span=180, center=center), 3, lumps), 1e5)
+    stripe = 0.05 * (np.arange(96) == 40) * (not lumps)
+    found = opened(views.projections + stripe, **PARALLEL, angles={"step": 1.5}).scan.geometry
+    assert found.center == pytest.approx(center, abs=0.3)

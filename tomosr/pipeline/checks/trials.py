@@ -86,8 +86,11 @@ class Trials:
         if not away > tolerance + 3 * match.fit.center_error:
             return replace(stated, has_axis=is_sure and match.fit.center_error < tolerance)
         moved = replace(self.plain(changes | {"center": center}), has_axis=is_sure)
-        # The slice is too coarse to confirm a small move, but may still speak against it.
-        slack = 1.15 if away < geometry.n_columns / WIDTH / 4 else 1
+        # The slice cannot confirm a small move, nor any on half a turn of a wide sample. Then it is
+        # enough that it does not object. A lone stripe mirrors itself, so the views must change.
+        is_small, fit = away < geometry.n_columns / WIDTH / 4, stated.misfit
+        is_blind = match.beyond_noise < 0.05 and fit.total < min(0.02, 0.35 * fit.motion)
+        slack = 1.2 if is_small or is_blind else 1
         if is_sure and moved.misfit.total < slack * stated.misfit.total:
             return moved
         return moved if moved.misfit.clearly_beats(stated.misfit, "total") else stated
