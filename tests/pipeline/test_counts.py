@@ -229,3 +229,12 @@ def test_any_slab_equals_a_single_pass(messy, views, first, count):
     found = scan.projections[views, first : first + count]
     np.testing.assert_allclose(found, whole[views, first : first + count], atol=1e-4)
     assert np.isfinite(found).all()
+
+
+@pytest.mark.parametrize("marker", [-3.4e38, 1e30, np.nan])
+def test_no_data_markers_in_line_integrals_are_mended(tmp_path, marker):
+    views = np.full((8, 5, 16), 0.5, np.float32)
+    views[3, 2, 7] = marker
+    np.save(tmp_path / "views.npy", views)
+    keys = {"values": "line_integrals", "beam": "parallel", "pixel": 1, "angles": {"step": 22.5}}
+    np.testing.assert_allclose(read_scan(tmp_path / "views.npy", **keys).projections[:], 0.5)

@@ -31,6 +31,12 @@ def claim(path: Path, config: Config, key: str = "output") -> None:
         raise InputError(f"{path} exists. Add overwrite=true to replace it, or change {key}=.")
 
 
+def refuse_if_strict(config: Config, doubts: Sequence[str]) -> None:
+    """With `check=strict`, refuse a pair or a result that is in doubt."""
+    if doubts and config.get("check") == "strict":
+        raise InputError(f"{doubts[0]} With check=warn it is used anyway.")
+
+
 @contextmanager
 def reserved(
     path: Path, config: Config, key: str = "output", group: ProcessGroup = SINGLE_PROCESS

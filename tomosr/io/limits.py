@@ -11,6 +11,7 @@ YAML_DEPTH = 16
 FRAMES = 10**6
 FRAME_SIDE = 10**5
 FRAME_PIXELS = 10**9
+NO_DATA = 1e20  # programs mark missing values by this or more, up to float32's 3.4e38
 ARRAY_ROWS = 2 * 10**9
 ARRAY_VALUES = 10**13
 SMALLEST_NUMBER, LARGEST_NUMBER = 1e-30, 1e12

@@ -19,11 +19,11 @@ def read_source(source: Source, **keys: Any) -> Scan | Volume:
 
 
 def read_with_stage(
-    source: Source, keep_nan: bool = False, keys: Keys | None = None
+    source: Source, is_zoom: bool = False, keys: Keys | None = None
 ) -> tuple[Scan | Volume, Stage]:
     """As `read_source`, with the stage's (z, y, x) in mm if a header states it.
 
-    `keep_nan` marks a zoom, which may lack parts of its sample.
+    A zoom may lack parts of its sample: a volume keeps its NaN, and a scan may be truncated.
     """
     keys = {key: value for key, value in (keys or {}).items() if value is not None}
     if isinstance(source, Mapping):
@@ -39,7 +39,7 @@ def read_with_stage(
         raise InputError(f"{source} must be a path, or a mapping of description keys.")
     if is_volume(path, keys):
         keys.pop("volume", None)
-        volume, _, stage = open_volume(path, keys, keep_nan=keep_nan)
+        volume, _, stage = open_volume(path, keys, keep_nan=is_zoom)
         return volume, stage
-    reading = open_scan(path, keys, is_zoom=keep_nan)
+    reading = open_scan(path, keys, is_zoom=is_zoom)
     return reading.scan, reading.recording.stage

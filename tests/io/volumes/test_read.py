@@ -77,7 +77,7 @@ def test_flip_mirrors_a_volume(folder):
 def test_nan_can_be_kept(tmp_path, caplog):
     np.save(tmp_path / "a.npy", np.where(ARRAY > 1.9, np.inf, ARRAY))
     source = {"volume": tmp_path / "a.npy", "voxel": 1}
-    volume, stage = read_with_stage(source, keep_nan=True)
+    volume, stage = read_with_stage(source, is_zoom=True)
     np.testing.assert_array_equal(volume.load(), np.where(ARRAY > 1.9, np.nan, ARRAY))
     assert stage is None and not caplog.text
     assert volume.fingerprint != read_source(source).fingerprint

@@ -136,6 +136,8 @@ def test_a_change_in_the_sample_is_told_with_every_score(tmp_path, monkeypatch, 
     np.save("zoom.npy", noisy(changed)[ZOOM])
     data = "data.overview={volume:coarse.npy,voxel:1}", "data.zooms=[{volume:zoom.npy,voxel:0.5}]"
     command = ["train", *data, "model.width=4", "trainer.max_steps=1", "output=run"]
+    with pytest.raises(tomosr.InputError, match=r"changed between the scans.*check=warn"):
+        tomosr.run([*command, "check=strict"])
     tomosr.run(command)
     metrics = json.loads((tmp_path / "run/metrics.json").read_text())
     assert place_in(metrics["doubts"][0]) == pytest.approx([0, 4, -4], abs=2)

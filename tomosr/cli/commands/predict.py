@@ -8,7 +8,7 @@ from tomosr.cli.distributed.ranks import connected_process_group, memory_share
 from tomosr.cli.finished import with_provenance
 from tomosr.cli.forecast import Forecast
 from tomosr.cli.hydra.config import Config
-from tomosr.cli.outputs import announce, content_keys, encoding_of, reserved
+from tomosr.cli.outputs import announce, content_keys, encoding_of, refuse_if_strict, reserved
 from tomosr.cli.targets import claim_targets
 from tomosr.geometry import Grid, Scan, Volume
 from tomosr.io.changes import OpenedFiles
@@ -58,6 +58,8 @@ def predict(config: Config) -> None:
 
         def write(path: Path, volume: Volume, source: Any, *kind: str, **options: Any) -> None:
             figures = {key: volume.report[key] for key in volume.report.keys() & {"consistency"}}
+            if figures.get("consistency", 0) > 1:
+                refuse_if_strict(config, [f"The result departs from {source.name}."])
             stored = with_provenance(config, (own, source), **figures)
             options |= {"job": (common, source, *kind), "resume": config["resume"], "group": group}
             write_volume(path, volume, stored, **options)

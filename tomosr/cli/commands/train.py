@@ -12,7 +12,7 @@ from typing import Any
 
 from tomosr.cli.distributed.ranks import find_process_group, run_on_ranks
 from tomosr.cli.hydra.config import Config, flatten, result_affecting_keys, target_of, typed_keys
-from tomosr.cli.outputs import table, write_text
+from tomosr.cli.outputs import refuse_if_strict, table, write_text
 from tomosr.cli.runs.fine_tuning import inherit_settings
 from tomosr.cli.runs.fit import assemble, fit_and_test
 from tomosr.cli.runs.trainer import check_trainer, duration, users_own
@@ -52,6 +52,7 @@ def _train(folder: Path, config: Config, group: ProcessGroup) -> float | None:
         with OpenedFiles().watching() as opened:
             data.setup()
         opened.check()
+        refuse_if_strict(config, getattr(data.info, "doubts", []))
         if group.is_global_zero:
             write_text(folder / INPUTS, json.dumps(opened.states))
             for name, figure in data.pictures().items():

@@ -10,6 +10,7 @@ from tensorboard.plugins.hparams import summary_v2 as hp  # its `api` needs Tens
 
 from tomosr.cli.hydra.config import Config, result_affecting_keys
 from tomosr.cli.outputs import cell
+from tomosr.support.names import printable
 
 
 class RunLogger(TensorBoardLogger):
@@ -29,7 +30,7 @@ class RunLogger(TensorBoardLogger):
         }
         # Left undeclared, the tab's columns are every run's keys and scalars, not the first run's.
         folder = Path(self.config["output"])
-        trial = f"{folder.name} in {folder.parent}"  # the tab shows only the start
+        trial = printable(f"{folder.name} in {folder.parent}")  # the tab shows only the start
         self.experiment.file_writer.add_summary(hp.hparams_pb(keys, trial))
 
     def log_metrics(self, metrics: Mapping[str, float], step: int | None = None) -> None:

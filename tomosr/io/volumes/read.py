@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from tomosr.geometry import Grid, Volume
+from tomosr.io.limits import NO_DATA
 from tomosr.io.mended import BadPixelCounter
 from tomosr.io.paths import locate
 from tomosr.io.scans.description import Keys, checked, described, is_description, load_description
@@ -19,7 +20,6 @@ from tomosr.support.errors import InputError
 
 log = logging.getLogger(__name__)
 
-_NO_DATA = 1e20  # programs mark missing values by this or more, up to float32's 3.4e38
 _SLAB_VOXELS = 2**23
 _CHUNKED_SLAB_VOXELS = 2**28  # worth holding, so as to unpack each chunk once
 
@@ -133,7 +133,7 @@ def _volume(stored: StoredVolume, grid: Grid, name: str, flip: str, keep_nan: bo
     def read(start: int, stop: int) -> np.ndarray:
         block = slices[start:stop]
         if slices.stored.kind == "f":
-            bad = ~(np.abs(block) < _NO_DATA)
+            bad = ~(np.abs(block) < NO_DATA)
             block[bad] = np.nan if keep_nan else 0
             if not keep_nan:
                 tally.add(np.arange(len(slices))[start:stop], slice(None), bad.sum(2))

@@ -44,7 +44,7 @@ def _opened(source: Any, memory: Memory, is_zoom: bool) -> tuple[Source, Any]:
     """With the stage's height, if a header gives it. A small scan is read only once."""
     height = None
     if not isinstance(source, Scan | Volume):
-        source, place = read_with_stage(source, keep_nan=is_zoom)
+        source, place = read_with_stage(source, is_zoom)
         height = place and place[0]
     if isinstance(source, Scan) and 4 * math.prod(source.geometry.shape) < min(
         budget(memory) / 16, 3e8

@@ -72,7 +72,7 @@ def check_geometry(views: Views, settings: Settings) -> Settings:
             continue
         key, advice = _in_words(change, better, settings)
         why = better.evidence[change]
-        is_typed = findings.is_typed(key, "vectors", *["angles"] * (key == "reverse"))
+        is_typed = findings.is_typed("angles" if key == "reverse" else key, key, "vectors")
         if change in better.guesses:
             findings.doubt(key, f"the views fit {key}={advice} better ({why}). Check it")
         elif findings.contradict(key, advice, why, is_typed, is_guess(views, key)):

@@ -6,6 +6,7 @@ import numpy as np
 
 from tomosr.geometry import LazyProjections
 from tomosr.geometry.lazy import batches, with_neighbours
+from tomosr.io.limits import NO_DATA
 from tomosr.io.mended import BadPixelCounter
 from tomosr.pipeline.counts.air import AirLevels
 from tomosr.pipeline.counts.bad_pixels import inpaint, with_rows_bridged
@@ -93,12 +94,13 @@ def line_integrals(
 def mended_line_integrals(
     frames: LazyProjections, tally: BadPixelCounter, fingerprint: str
 ) -> LazyProjections:
-    """Return stored line integrals with NaN and infinity replaced from their neighbours."""
+    """Return stored line integrals with NaN, infinity and no-data markers inpainted."""
 
     def step(block: np.ndarray, views: np.ndarray, band: slice, inner: slice) -> None:
-        good = np.isfinite(block)
+        good = np.abs(block) < NO_DATA
         mended = np.zeros((len(views), inner.stop - inner.start), int)
         for i in np.flatnonzero(~good.all((1, 2))):
+            block[i][~good[i]] = np.nan
             inpaint(block[i], ~good[i])
             mended[i] = _row_counts(~good[i])[inner]
         tally.add(views, slice(band.start + inner.start, band.start + inner.stop), mended)
