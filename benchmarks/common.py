@@ -44,6 +44,11 @@ def cylinder() -> dict[str, Any]:
     return {"projections": folder, "center": 176.6, "roll": -0.88} | keys
 
 
+def head() -> dict[str, Any]:
+    """The description of a cone-beam scan of a head phantom."""
+    return {"projections": str(real_data() / "cone_head/scan.yaml"), "center": 127.8}
+
+
 def opened(description: dict[str, Any], **more: Any) -> Any:
     """That scan, in memory."""
     from tomosr import read_scan

@@ -46,6 +46,12 @@ def fresh_logger():
 
 
 @pytest.fixture
+def small_made_up_scans(monkeypatch):
+    monkeypatch.setattr("tomosr.simulate.materials.scans.SHAPES", {(4, 32, 32): 1, (1, 48, 48): 1})
+    monkeypatch.setattr("tomosr.methods.prior.datamodule.TEST_SHAPE", (1, 48, 48))
+
+
+@pytest.fixture
 def gpu(monkeypatch):
     """Stand-ins for two GPUs, and as `gpu.astra` for ASTRA on them. This rank's is `cuda:1`."""
     pytest.importorskip("astra")

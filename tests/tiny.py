@@ -18,10 +18,12 @@ TINY = {
     "udnn": "phantom.size=24 phantom.rows=4 phantom.views=65 data.views=8 model.widths=[4,4]",
     "trajectory": "phantom.size=24 phantom.rows=12 phantom.views=32 model.width=2 model.levels=2",
 }
+# `prior` has no phantom, and a resumed run of it is not exact, so it has tests of its own.
+WITH_PRIOR = TINY | {"prior": "model.width=4 data.validation_scans=1"}
 
 
 def tiny(experiment, *overrides):
-    return ["train", f"experiment={experiment}", *TINY[experiment].split(), *overrides]
+    return ["train", f"experiment={experiment}", *WITH_PRIOR[experiment].split(), *overrides]
 
 
 def train(experiment, folder, *overrides):

@@ -7,7 +7,7 @@ import yaml
 
 from tests.operators.balls import circular
 from tests.stored.make import CASES, FOLDER
-from tests.tiny import TINY
+from tests.tiny import WITH_PRIOR
 from tomosr import InputError, Scan, read_volume
 from tomosr.cli.hydra.config import CONFIG_FOLDER
 from tomosr.cli.main import main, run
@@ -36,7 +36,7 @@ def distance(found, expected):
 def train(name, folder, *overrides):
     experiment, keys = OTHER_NETWORKS.get(name, (name, ""))
     method = EXPERIMENTS[experiment]["method"]
-    small = [key for key in TINY[method].split() if not (keys and key.startswith("model."))]
+    small = [key for key in WITH_PRIOR[method].split() if not (keys and key.startswith("model."))]
     short = ["trainer.max_steps=2", "model.precision=float32", *keys.split(), *overrides]
     run(["train", f"experiment={experiment}", *small, *short, f"output={folder}"])
     return method
@@ -51,6 +51,7 @@ def reconstruct(recon, output, *overrides):
     return ["reconstruct", f"input={output.with_name('egg.h5')}", f"output={output}", *keys]
 
 
+@pytest.mark.usefixtures("small_made_up_scans")
 @pytest.mark.parametrize("name", [*EXPERIMENTS, *OTHER_NETWORKS])
 def test_every_experiment_trains_and_predicts_on_its_own_gpu(gpu, name, tmp_path, monkeypatch):
     with monkeypatch.context() as patch:

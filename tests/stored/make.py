@@ -8,16 +8,19 @@ from pathlib import Path
 import numpy as np
 
 import tomosr
-from tests.tiny import TINY
+from tests.tiny import WITH_PRIOR
 from tomosr.geometry import Volume
 from tomosr.io.scans.scan_file import write_scan
 from tomosr.io.volumes.encoding import Encoding
 from tomosr.io.volumes.write import write_volume
+from tomosr.recon.learned.reconstruction import Learned
+from tomosr.recon.learned.weights import SHIPPED
 
 FOLDER = Path(__file__).parent / "v1"
 WHOLE_NUMBERS = FOLDER.with_name("v2")  # only such volumes have a second version
 # Oldest first. All are applied to the scans in FOLDER, and new ones go in the last.
 CHECKPOINTS = [FOLDER.with_name(name) for name in ("v1", "v1_second", "v2_checkpoints")]
+PRIORS = FOLDER.with_name("v1_prior")
 
 # name: the experiment, keys for another model, its phantom, and the scan it is applied to
 CASES = {
@@ -29,6 +32,7 @@ CASES = {
     "noise2inverse": ("noise2inverse", "", "noisy_foam", "scan"),
     "udnn": ("udnn", "", "pin", "sparse"),
     "trajectory": ("trajectory", "", "head", "sparse"),
+    "prior": ("prior", "", "head", "sparse"),
 }
 
 
@@ -39,11 +43,11 @@ def sample(volume):
 
 def add_method(name, experiment, keys, phantom, scan_name):
     scan_file = FOLDER / f"{phantom}_scan.h5"
-    sizes = [key for key in TINY[experiment].split() if key.startswith("phantom.")]
+    sizes = [key for key in WITH_PRIOR[experiment].split() if key.startswith("phantom.")]
     # Relative paths, as each file records the config that made it.
     with tempfile.TemporaryDirectory() as scratch, chdir(scratch):
         settings = (*keys.split(), "model.precision=float32", "trainer.max_steps=60", "output=run")
-        small = TINY[experiment].split() if not keys else sizes
+        small = WITH_PRIOR[experiment].split() if not keys else sizes
         tomosr.run(["train", f"experiment={experiment}", *small, *settings])
         shutil.copy("run/model.ckpt", CHECKPOINTS[-1] / f"{name}.ckpt")
         if not scan_file.exists():
@@ -51,6 +55,15 @@ def add_method(name, experiment, keys, phantom, scan_name):
             shutil.copy(f"{scan_name}.h5", scan_file)
     result = tomosr.load(CHECKPOINTS[-1] / f"{name}.ckpt").predict(tomosr.read_scan(scan_file))
     np.save(CHECKPOINTS[-1] / f"{name}_expected.npy", sample(result))
+
+
+def add_shipped_weights():
+    """What each set of shipped weights gives for a stored scan."""
+    scan = tomosr.read_scan(FOLDER / "head_scan.h5")
+    for name in SHIPPED.keys() - {"pretrained"}:
+        if not (file := PRIORS / f"{name}_expected.npy").exists():
+            volume = Learned(weights=name, precision="float32")(scan, scan.geometry.default_grid())
+            np.save(file, sample(volume.load()))
 
 
 def add_counting_files():
@@ -76,7 +89,9 @@ def add_counting_files():
 
 if __name__ == "__main__":
     CHECKPOINTS[-1].mkdir(exist_ok=True)
+    PRIORS.mkdir(exist_ok=True)
     add_counting_files()
+    add_shipped_weights()
     for case, recipe in CASES.items():
         if not (CHECKPOINTS[-1] / f"{case}.ckpt").exists():
             add_method(case, *recipe)

@@ -10,13 +10,15 @@ import torch
 from hydra.utils import instantiate
 
 import tomosr
-from tests.stored.make import CASES, CHECKPOINTS, FOLDER, WHOLE_NUMBERS, sample
+from tests.stored.make import CASES, CHECKPOINTS, FOLDER, PRIORS, WHOLE_NUMBERS, sample
 from tests.tiny import TINY, tiny, weights
 from tomosr import data
 from tomosr.cli.hydra.config import build
 from tomosr.compat import current_class_name
 from tomosr.io.versions import VERSIONS
 from tomosr.models import MSDModule
+from tomosr.recon.learned.reconstruction import Learned
+from tomosr.recon.learned.weights import SHIPPED
 from tomosr.training.checkpoint import BUILT_IN
 
 VALUES = np.arange(24).reshape(2, 3, 4)
@@ -39,6 +41,16 @@ def test_a_stored_checkpoint_gives_its_stored_result(path):
     expected = np.load(path.with_name(f"{path.stem}_expected.npy"))
     found = sample(tomosr.load(path).predict(scan))
     np.testing.assert_allclose(found, expected, atol=1e-3 * np.ptp(expected))
+
+
+@pytest.mark.parametrize("name", sorted(SHIPPED.keys() - {"pretrained"}))
+def test_shipped_weights_give_their_stored_result(name):
+    scan, expected = (
+        tomosr.read_scan(FOLDER / "head_scan.h5"),
+        np.load(PRIORS / f"{name}_expected.npy"),
+    )
+    volume = Learned(weights=name, precision="float32")(scan, scan.geometry.default_grid())
+    np.testing.assert_allclose(sample(volume.load()), expected, atol=5e-3 * np.ptp(expected))
 
 
 @pytest.mark.parametrize("name", ["volume.h5", "stack.tif", "pyramid.zarr", "slices"])

@@ -9,6 +9,7 @@ _HOMES = {
     "NNFDKDataModule": "tomosr.methods.nnfdk.datamodule",
     "Noise2InverseDataModule": "tomosr.methods.noise2inverse.datamodule",
     "PostprocessDataModule": "tomosr.methods.postprocess.datamodule",
+    "PriorDataModule": "tomosr.methods.prior.datamodule",
     "ROIDataModule": "tomosr.methods.roi.datamodule",
     "TrajectoryDataModule": "tomosr.methods.trajectory.datamodule",
     "UDNNDataModule": "tomosr.methods.udnn.datamodule",

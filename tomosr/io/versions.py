@@ -7,7 +7,7 @@ from typing import Any
 
 from tomosr.support.errors import InputError
 
-VERSIONS = {"scan": 1, "volume": 2, "checkpoint": 2}
+VERSIONS = {"scan": 1, "volume": 2, "checkpoint": 2, "prior": 1}
 
 
 def stamp(kind: str, version: int | None = None) -> dict[str, Any]:

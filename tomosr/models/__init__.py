@@ -9,6 +9,7 @@ __all__, __getattr__, __dir__ = lazy_exports(
     NNFDKModule="tomosr.methods.nnfdk.module",
     Noise2InverseModule="tomosr.methods.noise2inverse.module",
     PostprocessModule="tomosr.methods.postprocess.module",
+    PriorModule="tomosr.methods.prior.module",
     ROIModule="tomosr.methods.roi.module",
     TrajectoryModule="tomosr.methods.trajectory.module",
     UDNNModule="tomosr.methods.udnn.module",

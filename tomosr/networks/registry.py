@@ -13,6 +13,7 @@ BUILT_IN = {
     "nnfdk": "tomosr.networks.nnfdk:NNFDK",
     "udnn": "tomosr.networks.udnn:UDNN",
     "view_unet": "tomosr.networks.view_unet:ViewUNet",
+    "prior": "tomosr.networks.prior:Prior",
 }
 
 

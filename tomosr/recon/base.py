@@ -19,6 +19,7 @@ RECONSTRUCTIONS = {
     "art": "tomosr.recon.art:ART",
     "cgls": "tomosr.recon.cgls:CGLS",
     "tv": "tomosr.recon.tv.reconstruction:TV",
+    "learned": "tomosr.recon.learned.reconstruction:Learned",
     "dart": "tomosr.recon.dart.reconstruction:DART",
 }
 

@@ -1,4 +1,4 @@
-"""What SIRT, ART, CGLS and TV share: their keys, and the way from a scan to a solved volume."""
+"""What the iterative methods share: their keys, and the way from a scan to a solved volume."""
 
 import logging
 import math
@@ -64,16 +64,20 @@ class Problem:
         """The part of a slab's solution that belongs to the output."""
         return slab.crop(solution)[(slice(None), *self.inner[1:])].copy()
 
-    def system(self, slab: Slab, scan: Scan) -> tuple[System, Tensor]:
-        """The system of a slab, and its packed first guess. `scan` holds the slab's rays."""
-        grid, first = slab.grid(self.slabs.grid), slab.solved.start
-        support = np.ones(grid.shape, bool)
-        if self.mask is not None:  # with a mask the grid has not grown
-            support = _values("mask", self.mask, first, slab.solved.stop) != 0
+    def system_on(self, scan: Scan, grid: Grid, support: np.ndarray | None = None) -> System:
+        """The system of any scan and grid, by this problem's back end and engine."""
         projector = Projector(scan.geometry, grid, self.backend, self.slabs.memory)
         choice = self.engine, self.backend, budget(self.slabs.memory), self.n_subsets
         fourier = fourier_projector(scan.geometry, grid, *choice)
-        system = System(projector, scan.loaded().projections, support, fourier)
+        support = np.ones(grid.shape, bool) if support is None else support
+        return System(projector, scan.loaded().projections, support, fourier)
+
+    def system(self, slab: Slab, scan: Scan) -> tuple[System, Tensor]:
+        """The system of a slab, and its packed first guess. `scan` holds the slab's rays."""
+        grid, first, support = slab.grid(self.slabs.grid), slab.solved.start, None
+        if self.mask is not None:  # with a mask the grid has not grown
+            support = _values("mask", self.mask, first, slab.solved.stop) != 0
+        system = self.system_on(scan, grid, support)
 
         guess = np.zeros(grid.shape, np.float32)
         y, x = (grid.coordinates(axis) - scan.geometry.position[axis] for axis in (1, 2))
@@ -122,6 +126,10 @@ class IterativeReconstruction(Reconstruction):
         """The scan after any preprocessing that this method needs."""
         return scan
 
+    def margins(self, scan: Scan, grid: Grid) -> np.ndarray:
+        """The voxels to solve for as well, before and after each axis of the grid."""
+        return np.array(margins(scan, grid))
+
     def settled(self, problem: Problem) -> tuple[Self, dict[str, Any]]:
         """This method with its `auto` keys chosen, once for all slabs; and a report of them."""
         return self, {}
@@ -141,7 +149,7 @@ class IterativeReconstruction(Reconstruction):
         scan, what = scan.select(rows=rows_seeing(scan.geometry, grid)), self.name.upper()
         start, mask = _on_grid("start", self.start, grid), _on_grid("mask", self.mask, grid)
         extending = self.extend and mask is None
-        before, after = margins(scan, grid) if extending else np.zeros((2, 3), int)
+        before, after = self.margins(scan, grid) if extending else np.zeros((2, 3), int)
         whole = grid.box(-before, grid.shape + after)
         radius = radius_beyond_detector(scan) if extending else 0.0
         problem = Problem(

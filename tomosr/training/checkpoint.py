@@ -1,17 +1,20 @@
 """Reading and writing checkpoints, and rebuilding a model from the file alone."""
 
 import io
+from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
 import torch
 from pytorch_lightning.plugins.io import CheckpointIO
 
-from tomosr.compat import migrate_checkpoint
-from tomosr.io.versions import check_version, stamp
+from tomosr.io.versions import stamp
+from tomosr.networks.checkpoint_file import damaged, read_checkpoint_file
+from tomosr.recon.learned.weights import SHIPPED, load_prior
 from tomosr.support.errors import InputError
 from tomosr.support.files import replacing
 from tomosr.support.names import look_up
+from tomosr.training.info import DataInfo
 
 BUILT_IN = {
     "roi": "tomosr.methods.roi.module:ROIModule",
@@ -20,6 +23,7 @@ BUILT_IN = {
     "noise2inverse": "tomosr.methods.noise2inverse.module:Noise2InverseModule",
     "udnn": "tomosr.methods.udnn.module:UDNNModule",
     "trajectory": "tomosr.methods.trajectory.module:TrajectoryModule",
+    "prior": "tomosr.methods.prior.module:PriorModule",
 }
 
 
@@ -65,7 +69,7 @@ def restore(
     except InputError as error:
         raise InputError(f"{path} cannot be rebuilt here: {error}") from error
     except (KeyError, TypeError, ValueError) as error:
-        raise _damaged(path) from error
+        raise damaged(path) from error
     if kind.name != method or getattr(kind, "only_network", network) != network:
         raise InputError(
             f"{path} holds a {method} model with the {network} network, not a {kind.__name__}. "
@@ -94,38 +98,22 @@ def restore(
                 f"The weights in {path} do not fit the {network} network as it is installed. "
                 "Install the version that it was trained with."
             ) from error
-        raise _damaged(path) from error
+        raise damaged(path) from error
     return model
 
 
 def read_checkpoint(path: str | Path, map_location: Any = "cpu") -> dict[str, Any]:
-    """Return the contents of a checkpoint or a run's model.ckpt, in the newest format version."""
-    path = Path(path).expanduser()
-    if (path / "model.ckpt").is_file():
-        path = path / "model.ckpt"
-    cure = "Give the model.ckpt that `tomosr train` wrote."
-    if not path.is_file():
-        raise InputError(f"There is no checkpoint at {path}. {cure}")
-    try:
-        stored = torch.load(path, map_location=map_location, weights_only=True)
-    except PermissionError:
-        raise
-    except Exception as error:  # torch raises many kinds for a file that is not its own
-        raise InputError(f"{path} is damaged, or is not a tomosr checkpoint. {cure}") from error
-    if not isinstance(stored, dict) or stored.get("format") != stamp("checkpoint")["format"]:
-        raise InputError(f"{path} is not a tomosr checkpoint. {cure}")
-    check_version("checkpoint", stored, path)
-    try:
-        migrate_checkpoint(stored)
-    except (AttributeError, KeyError, TypeError) as error:
-        raise _damaged(path) from error
-    return stored
-
-
-def _damaged(path: Any) -> InputError:
-    return InputError(
-        f"{path} is damaged: its weights and settings do not match. Train the model again."
-    )
+    """Return a checkpoint's contents. The name of shipped weights stands for their model."""
+    if str(path) not in SHIPPED or Path(path).exists():
+        return read_checkpoint_file(path, map_location)
+    prior = load_prior(path).to(map_location)
+    return stamp("checkpoint") | {
+        "method": "prior",
+        "hyper_parameters": {"network": "prior", "width": prior.last.in_channels},
+        "facts": asdict(DataInfo(data_range=1.0)),
+        "config": {},
+        "state_dict": prior.state_dict(prefix="network."),
+    }
 
 
 class SafeCheckpointIO(CheckpointIO):

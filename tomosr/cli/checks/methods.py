@@ -33,6 +33,7 @@ SMALL = {
     "noise2inverse": "phantom.size=16 phantom.views=24",
     "udnn": "phantom.size=24 phantom.rows=4 phantom.views=65 data.views=8",
     "trajectory": "phantom.size=24 phantom.rows=12 phantom.views=32",
+    "prior": "model.width=4 data.validation_scans=1",
 }
 
 

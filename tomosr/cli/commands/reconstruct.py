@@ -14,9 +14,10 @@ from tomosr.geometry import Grid, Scan
 from tomosr.io.changes import OpenedFiles
 from tomosr.io.volumes.replaceable import check_replaceable
 from tomosr.io.volumes.write import write_volume
-from tomosr.pipeline.read import read_scan
+from tomosr.pipeline.read import open_scan
 from tomosr.recon.base import Reconstruction, build_reconstruction
 from tomosr.recon.extent import margins, rows_seeing
+from tomosr.recon.learned.reconstruction import Learned
 
 log = logging.getLogger(__name__)
 
@@ -34,10 +35,13 @@ def reconstruct(config: Config) -> None:
     ):
         memory = memory_share(config["memory"], group)
         recon = build_reconstruction(config["recon"], config["backend"], memory)
-        scan = read_scan(config["input"], **config["scan"])
-        if is_finished(output, config, scan):
+        reading = open_scan(config["input"], config["scan"])
+        scan = reading.scan
+        inputs = (scan, recon.weights_digest) if isinstance(recon, Learned) else scan
+        if is_finished(output, config, inputs):
             return
-        job, stored = (content_keys(config), scan), with_provenance(config, scan)
+        job = content_keys(config), inputs
+        stored = with_provenance(config, inputs, misfit=reading.findings.misfit)
         grid = recon.default_grid(scan).amended(**config["grid"])
         forecast = Forecast(output, grid, encoding, ["scan.bin=2"], group.is_global_zero)
         forecast.tell_size()

@@ -36,6 +36,7 @@ PATH_KEYS = {
     "reference": PathKey("source", "one"),
     "checkpoint": PathKey("source", "one"),
     "init": PathKey(takes="one or null"),
+    "recon.weights": PathKey(),
     "picture": PathKey(),
     "data.overview": PathKey(),
     "data.zooms": PathKey(),

@@ -14,6 +14,7 @@ from tomosr.evaluation.holdout import VolumeTest
 from tomosr.geometry import Grid, Scan, Volume
 from tomosr.methods.postprocess.datamodule import PostprocessDataModule, PostprocessInfo
 from tomosr.methods.postprocess.tv_inputs import CHANNELS, TVInputs, tv_inputs
+from tomosr.networks.tiling import predict_tiled
 from tomosr.recon.base import Reconstruction
 from tomosr.recon.tv.reconstruction import TV
 from tomosr.support.errors import InputError
@@ -23,7 +24,6 @@ from tomosr.training.pairs.module import PairModule, validation_error
 from tomosr.training.scan_profile import differs, warn_if_other_voxels
 from tomosr.training.slices.module import SlabModule
 from tomosr.training.slices.slab_pairs import reflect_indices
-from tomosr.training.tiling import predict_tiled
 
 DETAIL = 0.25  # what TV leaves out, and the correction to it, are about this share of the values
 MAX_TV_SLAB = 16  # slices that go through the network at once

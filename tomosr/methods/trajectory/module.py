@@ -18,12 +18,12 @@ from tomosr.methods.trajectory.datamodule import (
 from tomosr.methods.trajectory.ms_ssim import ms_ssim
 from tomosr.methods.trajectory.neighbours import INPUTS, Neighbours, count_channels
 from tomosr.networks.base import trait
+from tomosr.networks.tiling import predict_tiled
 from tomosr.recon.views.interpolation import interpolate_views
 from tomosr.recon.views.sweep import Sweep
 from tomosr.support.errors import InputError, check_choice
 from tomosr.training.datamodule import Batch
 from tomosr.training.schedule import Plateau, training_progress
-from tomosr.training.tiling import predict_tiled
 from tomosr.training.views.datamodule import ViewTest, differences
 from tomosr.training.views.module import ViewModule, start_at_zero
 

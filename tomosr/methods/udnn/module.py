@@ -13,12 +13,12 @@ from tomosr.geometry import Scan
 from tomosr.methods.udnn.blurred_cubic import best_blur, blurred_cubic
 from tomosr.methods.udnn.datamodule import UDNNDataModule, UDNNInfo
 from tomosr.methods.udnn.variants import PaperVariant, ResidualVariant
+from tomosr.networks.tiling import predict_tiled
 from tomosr.recon.views.interpolation import interpolate_views
 from tomosr.recon.views.sweep import Sweep
 from tomosr.support.errors import InputError, check_choice, check_positive
 from tomosr.training.datamodule import Batch
 from tomosr.training.schedule import Plateau
-from tomosr.training.tiling import predict_tiled
 from tomosr.training.views.datamodule import ViewTest
 from tomosr.training.views.module import ViewModule, convolutions
 

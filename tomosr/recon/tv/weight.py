@@ -29,16 +29,21 @@ def held_out_weight(problem: Problem, steps: int, nonnegative: bool) -> float:
     guess, n_views = first_weight(scan), scan.geometry.n_views
     if n_views < MIN_VIEWS or not np.any(scan.projections):
         return guess
-    groups = _directions(scan.geometry.angles)
-    count = max(round(len(groups) / HELD_OUT), 2)
-    pixels = count * n_views / len(groups) * scan.projections[0].size
+    n_directions = len(_directions(scan.geometry.angles))
+    count = max(round(n_directions / HELD_OUT), 2)
+    pixels = count * n_views / n_directions * scan.projections[0].size
     folds = min(math.ceil(MIN_PIXELS / pixels), MAX_FOLDS)
-    trials = []
-    for fold in range(folds):
-        places = (np.arange(count) + (fold + 0.5) / folds) * len(groups) / count
-        held = np.concatenate([groups[int(place)] for place in places])
-        trials.append(_trial(problem, band, scan, held, steps, nonnegative))
+    held = [held_out_views(scan.geometry.angles, fold, folds) for fold in range(folds)]
+    trials = [_trial(problem, band, scan, each, steps, nonnegative) for each in held]
     return search_weight(lambda weight: sum(trial(weight) for trial in trials), guess)
+
+
+def held_out_views(angles: np.ndarray, fold: int = 0, folds: int = 1) -> np.ndarray:
+    """The indices of the views along one direction in `HELD_OUT`. Each fold has others."""
+    groups = _directions(angles)
+    count = max(round(len(groups) / HELD_OUT), 2)
+    places = (np.arange(count) + (fold + 0.5) / folds) * len(groups) / count
+    return np.concatenate([groups[int(place)] for place in places])
 
 
 def _trial(

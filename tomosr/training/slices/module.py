@@ -9,11 +9,11 @@ from torch import Tensor
 from tomosr.geometry import Volume
 from tomosr.geometry.volume import Bands
 from tomosr.networks.base import trait
+from tomosr.networks.tiling import predict_tiled
 from tomosr.support.memory import Memory, budget
 from tomosr.training.module import BaseModule
 from tomosr.training.slice_cache import SliceCache
 from tomosr.training.slices.slab_pairs import SlabInfo, reflect_indices
-from tomosr.training.tiling import predict_tiled
 
 MAX_SLAB_BYTES = 256 * 10**6
 

@@ -12,9 +12,9 @@ from tomosr.geometry.volume import Bands
 from tomosr.methods.roi.sharpen import with_sharpened
 from tomosr.methods.roi.subpixel.air import Air, boxes_around
 from tomosr.networks.subpixel import SubPixel, trimmed
+from tomosr.networks.tiling import box_index, predict_tiled
 from tomosr.support.memory import Memory, budget, require
 from tomosr.training.slice_cache import SliceCache
-from tomosr.training.tiling import box_index, predict_tiled
 
 BAND_BYTES = 128 * 10**6
 MAX_SLAB = 32  # coarse slices; a thin slab is mostly overlap, and a thick one needs much input

@@ -6,8 +6,8 @@ from torch import nn
 from torch.nn.functional import interpolate
 
 from tomosr import UNet
+from tomosr.networks.tiling import predict_tiled
 from tomosr.support.errors import GpuError
-from tomosr.training.tiling import predict_tiled
 
 
 @given(st.tuples(*[st.integers(3, 24)] * 3), st.integers(1, 3))

@@ -71,13 +71,13 @@ def predict_tiled(
 def _tiles(
     wanted: np.ndarray, shape: np.ndarray, reach: np.ndarray, pixels: int
 ) -> Iterator[np.ndarray]:
-    """Each tile's (start, stop). The longest side is cut until a tile and its overlap fit."""
+    """Yield each tile's (start, stop). Sides are cut until a tile and its overlap fit."""
     counts, sides = np.ones_like(wanted), wanted
-    # Below twice the reach, a tile would be mostly overlap.
-    while np.minimum(sides + 2 * reach, shape).prod() > pixels and sides.max() > max(
-        2 * reach.max(), 1
-    ):
-        counts[sides.argmax()] += 1
+    while np.minimum(sides + 2 * reach, shape).prod() > pixels:
+        spare = sides / np.maximum(2 * reach, 1)  # below 1, a tile would be mostly overlap
+        if spare.max() <= 1:
+            break
+        counts[spare.argmax()] += 1
         sides = -(-wanted // counts)
     for start in product(*map(range, 0 * wanted, wanted, sides)):
         yield np.array([start, np.minimum(start + sides, wanted)])

@@ -1,0 +1,1 @@
+"""`experiment=prior`: training the network of `recon=learned`."""
