@@ -1,6 +1,6 @@
 """Runs one benchmark: `python -m benchmarks NAME [WORD ...]`. With no name, it lists them.
 
-A benchmark is a module in quality/ or speed/ with a function `main`, which is given the words.
+A benchmark is a module in one of `FOLDERS` with a function `main`, which is given the words.
 """
 
 import ast
@@ -8,7 +8,7 @@ import importlib
 import sys
 from pathlib import Path
 
-FOLDERS = ("quality", "speed")
+FOLDERS = ("quality", "scans", "speed")
 
 
 def find_benchmarks() -> dict[str, tuple[str, str]]:

@@ -64,6 +64,8 @@ def spread(values: Iterable[float], digits: int = 2) -> str:
     values = list(values)
     mean = float(np.mean(values))
     places = _places(mean, digits + (1 <= mean < 2))
+    if len(values) == 1:
+        return f"{mean:.{places}f}"
     return f"{mean:.{places}f} ± {np.std(values, ddof=1):.{places}f}"
 
 

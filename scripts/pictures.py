@@ -1,6 +1,6 @@
 """The manual's pictures: `python -m scripts.pictures [NAME ...]`.
 
-They show our phantoms, the sandstone and the cylinder, whose terms allow it. The methods' pictures
+They show our phantoms, the sandstone, the cylinder and the tooth, whose terms allow it. The methods' pictures
 come from what their benchmarks left in benchmarks/results.
 """
 
@@ -41,6 +41,12 @@ def from_benchmark(name: str, benchmark: str, titles: dict[str, str]) -> None:
     draw(name, {title: volumes[key][len(volumes[key]) // 2] for key, title in titles.items()})
 
 
+def learned() -> None:
+    volumes = np.load(left_by("learned tooth", "learned-tooth-23.npz"))
+    titles = {"FDK": "FDK", "TV": "TV, best weight", "learned": "learned"} | OTHERS
+    draw("learned", {title: volumes[key][0] for key, title in titles.items()})
+
+
 def dart() -> None:
     simulation = replace(ThinFoam(), size=64).simulate()
     scan, truth = simulation.scans["scan"], simulation.volumes["truth"].labels
@@ -63,7 +69,7 @@ FROM_BENCHMARKS = {
         {"FDK": "FDK", "TV, blurred": "TV", "learned": "learned"} | TRUTH,
     ),
 }
-ALL = {"sandstone": sandstone, "dart": dart, "symptoms": symptoms.draw_all} | {
+ALL = {"sandstone": sandstone, "learned": learned, "dart": dart, "symptoms": symptoms.draw_all} | {
     name: partial(from_benchmark, name, *source) for name, source in FROM_BENCHMARKS.items()
 }
 

@@ -1,15 +1,18 @@
 """The scans on which every method for few views is compared."""
 
 from dataclasses import dataclass
-from functools import cache, partial
+from functools import cache, cached_property, partial
 from typing import Any
 
 import numpy as np
 from scipy.stats import chi2
 
 from benchmarks import common
+from tomosr.evaluation.held_out_error import held_out_error
 from tomosr.geometry import Grid, Scan
+from tomosr.recon.extent import rows_seeing
 from tomosr.recon.fdk import FDKReconstruction
+from tomosr.recon.tv.reconstruction import TV
 from tomosr.simulate.phantoms.head import Head
 
 SLICES = 16
@@ -25,10 +28,23 @@ class Case:
     grid: Grid
     reference: np.ndarray
     noise: float = 0.0  # the variance of the reference's own
+    held_out: Scan | None = None  # the views that `sparse` lacks, of a real scan
 
     def error(self, volume: Any) -> float:
         """The mean square, within the field of view."""
         return float(np.mean((np.asarray(volume) - self.reference)[:, _in_view(self.grid)] ** 2))
+
+    def held_out_error(self, volume: Any) -> float:
+        """The error without the reference's noise. Beyond `grid`, the rays cross TV's volume."""
+        around, whole, inner = self._surroundings
+        around[inner] = volume
+        views = self.held_out.select(rows=rows_seeing(self.held_out.geometry, self.grid))
+        return held_out_error(around, whole, views, self.grid, _in_view(self.grid))
+
+    @cached_property
+    def _surroundings(self) -> tuple[np.ndarray, Grid, tuple[slice, ...]]:
+        problem, (slab,) = TV().planned(self.sparse, self.grid)
+        return TV().settled(problem)[0].solution(problem, slab), problem.slabs.grid, problem.inner
 
 
 def heads(seed: int) -> Case:
@@ -57,6 +73,13 @@ def _cylinder() -> Case:
     return _thinned(known, unseen, whole.geometry.default_grid().slab(100, 100 + SLICES), 16)
 
 
+def real_head(seed: int) -> Case:
+    """As `cylinder`, on a scan of a head phantom, which is far from flat."""
+    whole = common.opened(common.head(), bin=2)
+    known, unseen = (whole.select(rows=slice(*rows)).loaded() for rows in ((2, 38), (38, 64)))
+    return _thinned(known, unseen, whole.geometry.default_grid().slab(43, 43 + SLICES), 16)
+
+
 def _thinned(known: Scan, unseen: Scan, grid: Grid, every: int) -> Case:
     """The reference is made of the views that the test lacks, so that they share no noise."""
     is_kept = np.arange(unseen.geometry.n_views) % every == every // 2
@@ -64,7 +87,7 @@ def _thinned(known: Scan, unseen: Scan, grid: Grid, every: int) -> Case:
     reference, noise = (FDKReconstruction()(each, grid).load() for each in (others, _odd(others)))
     # The median passes over edges, where facing rays differ by the sample's drift.
     variance = float(np.median(noise[:, _in_view(grid)] ** 2)) / chi2(1).median()
-    return Case(known, every, sparse, grid, reference, variance)
+    return Case(known, every, sparse, grid, reference, variance, others)
 
 
 def _in_view(grid: Grid) -> np.ndarray:
@@ -84,10 +107,12 @@ CASES = {
     "cylinder": cylinder,
     "discs45": partial(discs, every=16),
     "heads": heads,
+    "head": real_head,
 }
 LABELS = {
     "discs": "discs, 22 views",
     "cylinder": "cylinder, 22 views",
     "discs45": "discs, 45 views",
     "heads": "simulated heads, 45 views",
+    "head": "real head, 40 views",
 }

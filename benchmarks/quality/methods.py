@@ -21,6 +21,7 @@ from tomosr.evaluation.classical import SIGMAS, blurred
 from tomosr.geometry import Scan, Volume
 from tomosr.recon.base import build_reconstruction
 from tomosr.recon.fdk import FDKReconstruction
+from tomosr.recon.learned.reconstruction import Learned
 from tomosr.recon.tv.reconstruction import TV
 from tomosr.recon.tv.weight import search_weight
 from tomosr.recon.views.interpolation import interpolate_views
@@ -62,12 +63,14 @@ LEARNED: dict[str, tuple[Any, Callable[..., Any], int, int]] = {
         1600,
     ),
 }
-USUAL = [name for name in LEARNED if name != TV_TARGETS]
+PRETRAINED = "`recon=learned`"
+USUAL = [*(name for name in LEARNED if name != TV_TARGETS), PRETRAINED]
 METHODS = {
     "discs": USUAL,
     "cylinder": USUAL,
     "discs45": ["`udnn`", "`trajectory`"],  # which are meant for smaller steps than 16 degrees
-    "heads": list(LEARNED),  # only a truth can show which target is the better
+    "head": USUAL,
+    "heads": [*LEARNED, PRETRAINED],  # only a truth can show which target is the better
 }
 # scan: its rows of the README's table, as the method's name there and here
 HEADLINES = {
@@ -127,6 +130,8 @@ def classical(case: Case) -> dict[str, Result]:
 
 
 def learned(name: str, case: Case, seed: int) -> Result:
+    if name == PRETRAINED:
+        return Result(*cpu_timed(lambda: Learned()(case.sparse, case.grid).load())[::-1])
     module, datamodule, *steps = LEARNED[name]
     sources = {"scans": [case.dense], "every": case.every}
     if module is models.Noise2InverseModule:  # it learns from the scan that it cleans
@@ -139,11 +144,26 @@ def learned(name: str, case: Case, seed: int) -> Result:
     return Result(volume, seconds, training)
 
 
+def write_held_out(scan: str, cases: list[Case], runs: list[dict], plain: dict) -> None:
+    pairs = list(zip(cases, runs, strict=True))
+    errors = {
+        name: np.array([case.held_out_error(run[name].volume) for case, run in pairs])
+        for name in runs[0]
+    }
+    rows = []
+    for name in sorted(errors, key=lambda name: -np.mean(errors[name] / errors[BEST_TV])):
+        row = {"Scan": LABELS[scan], "Method": name}
+        row["Plain MSE over TV's"] = spread(plain[name] / plain[BEST_TV])
+        rows.append(row | {"Held-out error over TV's": spread(errors[name] / errors[BEST_TV])})
+    write_table("methods-held-out", rows, keys=2)
+
+
 def compare(scan: str, names: Sequence[str]) -> None:
-    cases = [CASES[scan](seed) for seed in SEEDS]
+    seeds = SEEDS[:1] if scan == "head" else SEEDS
+    cases = [CASES[scan](seed) for seed in seeds]
     runs = [
         classical(case) | {name: learned(name, case, seed) for name in names}
-        for seed, case in zip(SEEDS, cases, strict=True)
+        for seed, case in zip(seeds, cases, strict=True)
     ]
     errors = {
         name: np.array(
@@ -164,6 +184,8 @@ def compare(scan: str, names: Sequence[str]) -> None:
             row["Training, s"] = round(max(run[name].training for run in runs)) or ""
         rows.append(row)
     write_table("methods", rows, keys=2)
+    if cases[0].held_out:
+        write_held_out(scan, cases, runs, errors)
 
     rival = min(classical(cases[0]), key=lambda name: errors[name].mean())
     for title, name in HEADLINES.get(scan, {}).items():
@@ -179,7 +201,7 @@ def compare(scan: str, names: Sequence[str]) -> None:
 def main(words: list[str]) -> None:
     torch.set_num_threads(1)
     scans, names = words[:1], words[1:]
-    if set(scans) - set(CASES) or set(names) - set(LEARNED):
-        sys.exit(f"Choose a scan from {list(CASES)}, and methods from {list(LEARNED)}.")
+    if set(scans) - set(CASES) or set(names) - {*LEARNED, PRETRAINED}:
+        sys.exit(f"Choose a scan from {list(CASES)}, and methods from {[*LEARNED, PRETRAINED]}.")
     for each in scans or CASES:
         compare(each, names or METHODS[each])

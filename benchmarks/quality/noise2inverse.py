@@ -18,6 +18,7 @@ from tomosr.geometry import Scan
 from tomosr.metrics.image import mse
 from tomosr.models import Noise2InverseModule
 from tomosr.recon.fdk import FDKReconstruction
+from tomosr.recon.learned.reconstruction import Learned
 from tomosr.recon.tv.reconstruction import TV
 from tomosr.recon.tv.weight import first_weight, search_weight
 from tomosr.simulate.phantoms.noisy_foam import NoisyFoam
@@ -70,6 +71,9 @@ def compare(name: str) -> None:
     row = {"Scan": label, "Over Ram-Lak FDK": spread(errors / error(plain))}
     row |= {f"Over {rival}": spread(errors / error(each)) for rival, each in rivals.items()}
     write_table("noise2inverse", [row])
+    ours = error(Learned()(scan, grid).load())
+    row = {"Scan": label, "Over TV, blurred": ours / error(rivals["TV, blurred"])}
+    write_table("learned-low-dose", [row | {"Over Noise2Inverse": spread(ours / errors)}])
     if name == "real":
         rival = min(rivals, key=lambda each: error(rivals[each]))
         write_headline("Noise2Inverse", label, "that scan", rival, errors / error(rivals[rival]))

@@ -113,6 +113,11 @@ PAIRS = {
     ),
     "flexray": (flexray, "FleX-ray powder", "trainer.max_steps=12000"),
     "flexray-tv": (flexray, "FleX-ray powder, `recon=tv`", "trainer.max_steps=12000 recon=tv"),
+    "flexray-learned": (
+        flexray,
+        "FleX-ray powder, `recon=learned`",
+        "trainer.max_steps=12000 recon=learned",
+    ),
 }
 
 

@@ -1,0 +1,1 @@
+"""Benchmarks of opening a scan: its checks and its corrections."""
