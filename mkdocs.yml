@@ -50,6 +50,7 @@ nav:
       - Output files: files.md
   - Methods:
       - ROI super-resolution: roi.md
+      - The learned reconstruction: learned.md
       - FDK, TV and others: reconstruction.md
       - A network after TV or FDK: postprocess.md
       - NN-FDK: nnfdk.md
