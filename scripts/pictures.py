@@ -1,7 +1,7 @@
 """The manual's pictures: `python -m scripts.pictures [NAME ...]`.
 
-They show our phantoms, the sandstone, the cylinder and the tooth, whose terms allow it. The methods' pictures
-come from what their benchmarks left in benchmarks/results.
+They show our phantoms, the sandstone, the cylinder and the tooth, whose terms allow it. The
+methods' pictures come from what their benchmarks left in benchmarks/results.
 """
 
 import sys

@@ -19,7 +19,7 @@ LIMITS = {
     "the volume from coarser voxels, in place of this one": (0.0, 0.9),
     "the broad part of one more step towards the views": (0.0, 2.0),
     "the fine part of that step": (0.0, 1.5),
-    "the volume's own fine detail": (-1.0, 1.5),
+    "the volume's own fine detail": (-0.1, 1.5),  # any less could invert what the first leaves
 }
 CAUTION = 10  # an amount is halved if it explains no more than this many pixels' worth of error
 

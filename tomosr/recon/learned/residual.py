@@ -48,7 +48,8 @@ def reaches_an_edge(scan: Scan) -> bool:
     shades = edges - edges.min(1, keepdims=True)
     # Flicker shades both edges alike.
     lopsided = np.abs(shades[0] - shades[1]).max()
-    return bool(lopsided > max(EDGE_SHADE * values.max(), 6 * _noise(values)))
+    noise = _noise(np.concatenate([values[..., : 3 * LAG], values[..., -3 * LAG :]]))
+    return bool(lopsided > max(EDGE_SHADE * values.max(), 6 * noise))
 
 
 def _noise(views: np.ndarray) -> float:
