@@ -1,7 +1,7 @@
 """`recon=learned` beside TV on real scans: `python -m benchmarks learned [PART ...]`.
 
-A part is a scan's name, `mean`, `features` or `finer`. TV's volumes are kept in results/, as
-finding its best weight takes most of the time.
+A part is a scan's name, `mean`, `features`, `finer` or `adapted`. TV's volumes are kept in
+results/, as finding its best weight takes most of the time.
 """
 
 import json
@@ -10,11 +10,14 @@ from functools import cache, partial
 import numpy as np
 import tifffile
 import torch
+from pytorch_lightning import Trainer
 from scipy import ndimage
 
-from benchmarks.common import chosen, real_data
+import tomosr
+from benchmarks.common import chosen, disc, real_data
 from benchmarks.datasets.thinned_scans import EVERY, Thinned, dense_scan
 from benchmarks.tables import RESULTS, cell, write_table
+from tomosr.data import PriorDataModule
 from tomosr.geometry import Geometry, Grid, Scan
 from tomosr.metrics.image import mse
 from tomosr.operators.projector import Projector
@@ -170,10 +173,27 @@ def finer() -> None:
     )
 
 
+def adapted() -> None:
+    """The weights after 100 steps on another disc, beside the shipped ones."""
+    model, data = tomosr.load("pretrained"), PriorDataModule([disc("tb")], steps_per_epoch=100)
+    quiet = {"logger": False, "enable_checkpointing": False, "enable_progress_bar": False}
+    Trainer(max_steps=100, limit_val_batches=0, **quiet).fit(model, data)
+    rows = []
+    for every in EVERY["disc"]:
+        case = Thinned.of(dense_scan("disc"), every)
+        row = {"Views": case.sparse.geometry.n_views}
+        for name, weights in {"Shipped": "pretrained", "Adapted": model.network}.items():
+            volume = Learned(weights=weights, extend=False)(case.sparse, case.grid).load()
+            row[name] = case.error(volume) / case.error(kept_tv(case))
+        rows.append(row)
+    write_table("learned-adapted", rows)
+
+
 PARTS = {name: partial(real_scan, name) for name in EVERY} | {
     "mean": mean,
     "features": features,
     "finer": finer,
+    "adapted": adapted,
 }
 
 
