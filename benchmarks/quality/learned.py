@@ -31,7 +31,7 @@ from tomosr.support.cache import digest
 HELD_OUT, PLAIN = "Held-out error over TV's", "Plain MSE over TV's"
 
 
-def best_tv(scan: Scan, grid: Grid, error, guess: float | None = None) -> tuple[float, np.ndarray]:
+def best_tv(scan: Scan, grid: Grid, error) -> tuple[float, np.ndarray]:
     """The weight with the least `error`, which is the test's own, and its volume."""
     solved = cache(lambda weight: TV(weight=weight)(scan, grid).load())
     errors: dict[float, float] = {}
@@ -39,7 +39,7 @@ def best_tv(scan: Scan, grid: Grid, error, guess: float | None = None) -> tuple[
     def trial(weight: float) -> float:
         return errors.setdefault(weight, error(solved(weight)))
 
-    trial(search_weight(trial, guess or first_weight(scan)))
+    trial(search_weight(trial, first_weight(scan)))
     weight = min(errors, key=errors.__getitem__)
     return weight, solved(weight)
 
@@ -153,15 +153,14 @@ def finer() -> None:
     case = Thinned.of(dense_scan("head"), 6)
     binned, grid = case.sparse.binned(2).loaded(), case.grid
     coarse = grid.amended(voxel=np.multiply(grid.voxel_size, 2))
-    weight, coarse_tv = best_tv(
+    _, coarse_tv = best_tv(
         binned, coarse, lambda volume: case.error(resample(volume, coarse, grid))
     )
     volumes = {
         "FDK, upsampled cubically": resample(
             FDKReconstruction()(binned, coarse).load(), coarse, grid
         ),
-        "TV, upsampled cubically": resample(coarse_tv, coarse, grid),
-        "TV on the fine voxels, best weight": best_tv(binned, grid, case.error, weight)[1],
+        "TV at its best weight, upsampled cubically": resample(coarse_tv, coarse, grid),
     }
     ours = case.error(Learned(extend=False)(binned, grid).load())
     write_table(

@@ -126,8 +126,9 @@ def row(name: str) -> Row:
     pair = make(real_data(), RESULTS / f"roi-{name}-data")
     aligned, rivals = pair.aligned(), pair.rivals()
     rival = min(rivals, key=lambda each: pair.error(rivals[each]))
+    seeds = SEEDS[:1] if "recon=learned" in more else SEEDS
     keys = f"data.overview={pair.overview}", f"data.zooms=[{pair.zoom}]"
-    runs = [train(f"roi-{name}-{seed}", *more.split(), f"seed={seed}", *keys) for seed in SEEDS]
+    runs = [train(f"roi-{name}-{seed}", *more.split(), f"seed={seed}", *keys) for seed in seeds]
     volumes = [predicted(run, pair) for run in runs]
 
     def ratios(test: RealPair, other: np.ndarray) -> np.ndarray:

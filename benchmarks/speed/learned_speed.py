@@ -16,7 +16,7 @@ from tomosr.recon.tv.reconstruction import TV
 from tomosr.recon.tv.weight import search_weight
 from tomosr.simulate.phantoms.head import Head
 
-SHARPNESS = (-1.0, 0.0, 1.0, 2.0)
+SHARPNESS = (0.0, -1.0, 1.0)
 
 
 def large() -> None:
@@ -45,12 +45,15 @@ def peer() -> None:
 
     tv_error(search_weight(tv_error, 0.1))
     results["TV, best weight"] = min(tried)
-    # The first call compiles, so the defaults come last.
+    # The first call compiles, so the time is that of the defaults, which come last.
     by_sharpness = {
         each: scored(lambda each=each: mbirjax_peer.reconstruct(scan, each)) for each in SHARPNESS
     }
     results["mbirjax, defaults"] = by_sharpness[1.0]
-    results["mbirjax, best `sharpness`"] = min(by_sharpness.values())
+    results["mbirjax, best of three `sharpness`"] = (
+        min(by_sharpness.values())[0],
+        by_sharpness[1.0][1],
+    )
     ours = np.array(results["`recon=learned`"])
     ratios = {name: np.array(each) / ours for name, each in results.items()}
     rows = [

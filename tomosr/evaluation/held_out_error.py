@@ -41,5 +41,5 @@ def held_out_error(
     # The product of the halves' images is their squared mean, less their squared half difference.
     rng = np.random.default_rng(0)
     signs = (rng.permutation(geometry.n_views) % 2 * 2 - 1 for _ in range(DEALS))
-    differences = [power(residual * np.float32(each)[:, None, None]) for each in signs]
+    differences = [power(residual * each.astype("f4")[:, None, None]) for each in signs]
     return power(residual) - float(np.mean(differences))
