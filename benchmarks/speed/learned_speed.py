@@ -50,7 +50,7 @@ def peer() -> None:
         each: scored(lambda each=each: mbirjax_peer.reconstruct(scan, each)) for each in SHARPNESS
     }
     results["mbirjax, defaults"] = by_sharpness[1.0]
-    results["mbirjax, best of three `sharpness`"] = (
+    results["mbirjax, best `sharpness` of 3"] = (
         min(by_sharpness.values())[0],
         by_sharpness[1.0][1],
     )
