@@ -16,7 +16,7 @@ from tomosr.recon.tv.reconstruction import TV
 from tomosr.recon.tv.weight import search_weight
 from tomosr.simulate.phantoms.head import Head
 
-SHARPNESS = (0.0, -1.0, 1.0)
+SHARPNESS = (0.0, 1.0)
 
 
 def large() -> None:
@@ -29,7 +29,7 @@ def large() -> None:
 
 
 def peer() -> None:
-    head = Head(seed=2, rows=32, views=45, photons=20_000)
+    head = Head(seed=2, size=64, rows=24, views=24, photons=20_000)
     scan, truth = head.scan().loaded(), head.truth()
 
     def scored(work):
@@ -50,8 +50,8 @@ def peer() -> None:
         each: scored(lambda each=each: mbirjax_peer.reconstruct(scan, each)) for each in SHARPNESS
     }
     results["mbirjax, defaults"] = by_sharpness[1.0]
-    results["mbirjax, best `sharpness` of 3"] = (
-        min(by_sharpness.values())[0],
+    results["mbirjax, `sharpness=0`"] = (
+        by_sharpness[0.0][0],
         by_sharpness[1.0][1],
     )
     ours = np.array(results["`recon=learned`"])
