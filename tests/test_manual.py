@@ -36,6 +36,7 @@ def run_small(command):
 
 def wording(text):
     """Its lines, with single spaces, and with one sign for any number and one for any baseline."""
+    text = re.sub(r"\S*/tensorboard", "tensorboard", text)  # whose path is shown if not on PATH
     text = re.sub(PORE_TABLE, "", text, flags=re.M | re.S)
     text = re.sub(BASELINE, "BASELINE", re.sub(NUMBER, "#", text))
     return {" ".join(line.split()) for line in text.splitlines() if line.strip()}
